@@ -1,0 +1,152 @@
+//! `POST /purge` and `GET /locate`.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderMap, StatusCode, header};
+use http_body::Body;
+use http_body_util::{BodyExt, Limited};
+use serde_json::{Map, Value, json};
+use tokio::time::timeout;
+
+use super::Refusal;
+use crate::{
+    BoxError, Cluster, ClusterCacheLayer, WriteError,
+    entry::Target,
+    http::{GetAndPost, Http, Location},
+};
+
+const MAX_BODY: usize = 64 << 10;
+const BODY_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Debug)]
+enum What {
+    Url(String),
+    Prefix(String),
+    Any(Target),
+}
+
+fn bad(why: impl Into<String>) -> Refusal {
+    Refusal(StatusCode::BAD_REQUEST, why.into())
+}
+
+impl From<WriteError> for Refusal {
+    fn from(error: WriteError) -> Self {
+        match error {
+            WriteError::Invalid(why) => bad(why),
+            other => Self(StatusCode::SERVICE_UNAVAILABLE, other.to_string()),
+        }
+    }
+}
+
+pub(super) async fn purge(
+    cluster: &Cluster,
+    headers: &HeaderMap,
+    body: impl Body<Error: Into<BoxError>>,
+) -> Result<(StatusCode, Value), Refusal> {
+    // A form on another site can send any body, but not with this type.
+    let kind =
+        headers.get(header::CONTENT_TYPE).and_then(|kind| kind.to_str().ok()?.split(';').next());
+    if !kind.is_some_and(|kind| kind.trim().eq_ignore_ascii_case("application/json")) {
+        return Err(Refusal(
+            StatusCode::UNSUPPORTED_MEDIA_TYPE,
+            "Content-Type must be application/json".into(),
+        ));
+    }
+    let body = match timeout(BODY_TIMEOUT, Limited::new(body, MAX_BODY).collect()).await {
+        Ok(Ok(body)) => body.to_bytes(),
+        Ok(Err(_)) => {
+            return Err(Refusal(
+                StatusCode::PAYLOAD_TOO_LARGE,
+                "the body is cut short or over 64 KiB".into(),
+            ));
+        }
+        Err(_) => {
+            return Err(Refusal(StatusCode::REQUEST_TIMEOUT, "the body took too long".into()));
+        }
+    };
+    let (what, only) = parse(&body)?;
+    let (mut outcome, mut groups) = (Ok(()), Vec::new());
+    for (name, tenant) in cluster.node().tenants() {
+        let removed = match &what {
+            _ if only.as_ref().is_some_and(|only| *only != name) => None,
+            What::Any(target) => Some(tenant.remove(target.clone()).await),
+            _ => match remove_url::<crate::http::Get>(cluster, &name, &what).await {
+                None => remove_url::<GetAndPost>(cluster, &name, &what).await,
+                removed => removed,
+            },
+        };
+        if let Some(removed) = removed {
+            outcome = WriteError::merge(outcome, removed);
+            groups.push(name);
+        }
+    }
+    match outcome {
+        _ if groups.is_empty() => {
+            Err(Refusal(StatusCode::NOT_FOUND, "no group can purge that".into()))
+        }
+        Ok(()) => Ok((StatusCode::OK, json!({ "groups": groups, "unreached": [] }))),
+        Err(WriteError::Unreached(members)) => {
+            Ok((StatusCode::MULTI_STATUS, json!({ "groups": groups, "unreached": members })))
+        }
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// `None` unless the group is an HTTP cache of this kind.
+async fn remove_url<M: Send + Sync + 'static>(
+    cluster: &Cluster,
+    group: &str,
+    what: &What,
+) -> Option<Result<(), WriteError>> {
+    let cache = ClusterCacheLayer::<Http<M>>::find(cluster, group)?;
+    match what {
+        What::Url(url) => Some(cache.remove(url).await),
+        What::Prefix(prefix) => Some(cache.remove_prefix(prefix).await),
+        What::Any(_) => None,
+    }
+}
+
+fn parse(body: &[u8]) -> Result<(What, Option<String>), Refusal> {
+    let text = crate::text::decode(body).map_err(bad)?;
+    let mut fields: Map<String, Value> = serde_json::from_str(&text)
+        .map_err(|error| bad(format!("the body is not a JSON object: {error}")))?;
+    let group = match fields.remove("group") {
+        None => None,
+        Some(Value::String(group)) => Some(group),
+        Some(_) => return Err(bad("\"group\" must be a string")),
+    };
+    let mut fields = fields.into_iter();
+    let only = fields.next().filter(|_| fields.next().is_none());
+    let what = match only.as_ref().map(|(name, value)| (name.as_str(), value)) {
+        Some(("url", Value::String(url))) => What::Url(url.clone()),
+        Some(("prefix", Value::String(prefix))) => What::Prefix(prefix.clone()),
+        Some(("tag", Value::String(tag))) if !tag.is_empty() => {
+            What::Any(Target::Tag(Bytes::from(tag.clone())))
+        }
+        Some(("all", Value::Bool(true))) => What::Any(Target::All),
+        _ => {
+            return Err(bad(
+                r#"give exactly one of {"url": ".."}, {"prefix": ".."}, {"tag": ".."} or {"all": true}"#,
+            ));
+        }
+    };
+    Ok((what, group))
+}
+
+pub(super) async fn locate(cluster: &Cluster, query: Option<&str>) -> Result<Value, Refusal> {
+    let mut parameters = form_urlencoded::parse(query.unwrap_or_default().as_bytes());
+    let (_, url) = parameters.find(|(name, _)| name == "url").ok_or_else(|| bad("give ?url="))?;
+    let mut found = Vec::new();
+    for (group, _) in cluster.node().tenants() {
+        let plain = ClusterCacheLayer::<Http>::find(cluster, &group);
+        let Location { owner, cached_here, cached_at_owner } =
+            match (plain, ClusterCacheLayer::<Http<GetAndPost>>::find(cluster, &group)) {
+                (Some(cache), _) => cache.locate(&url).await?,
+                (_, Some(cache)) => cache.locate(&url).await?,
+                _ => continue,
+            };
+        found.push(json!({ "group": group, "owner": owner, "cached_here": cached_here, "cached_at_owner": cached_at_owner }));
+    }
+    Ok(json!({ "url": url, "groups": found }))
+}

@@ -1,0 +1,165 @@
+//! The service that other members dial.
+
+use std::{
+    any::Any,
+    convert::Infallible,
+    fmt,
+    future::{Ready, ready},
+    sync::Arc,
+    task::{Context, Poll},
+};
+
+use http::{HeaderValue, Method, Request, Response, StatusCode, header::CONTENT_TYPE};
+use http_body::Body;
+use tokio::net::{TcpListener, TcpStream};
+use tower_service::Service;
+
+use super::{
+    Cluster,
+    node::Node,
+    session::{Guest, Session},
+};
+use crate::{
+    error::BoxError,
+    peer::{
+        LinkBody, handshake,
+        link::Link,
+        listener::{Certified, Linked, Socket, listen},
+    },
+};
+
+/// Answers the other members. Run it with [`serve`](Self::serve), or mount it in your own server
+/// at `/_cluster-cache/link` under the path of this member's URL.
+///
+/// It refuses every request that lacks the shared secret or, with mutual TLS, a certificate. A
+/// link is one request that lasts as long as both members do, so when it is mounted, keep body
+/// limits and buffering away from it, and call [`Cluster::shutdown`] before waiting for the
+/// server's requests to end.
+#[derive(Clone)]
+pub struct PeerService {
+    cluster: Cluster,
+    /// Groups hold their loaders weakly, because a loader holds its group.
+    pub(crate) loaders: Vec<Arc<dyn Any + Send + Sync>>,
+}
+
+impl PeerService {
+    pub(super) fn new(cluster: Cluster) -> Self {
+        Self { cluster, loaders: Vec::new() }
+    }
+
+    /// Serves on `listener` until [`Cluster::shutdown`] ends, or this future is dropped.
+    pub async fn serve(self, listener: TcpListener) {
+        let node = self.cluster.node().clone();
+        let secure = |socket: TcpStream| {
+            #[cfg(feature = "tls")]
+            let tls = node.settings.tls.clone();
+            async move {
+                #[cfg(feature = "tls")]
+                if let Some(tls) = tls {
+                    return tls.accept(socket).await;
+                }
+                Ok((Box::new(socket) as Box<dyn Socket>, false))
+            }
+        };
+        node.stop.run_until_cancelled(listen(listener, self, secure)).await;
+    }
+
+    pub(crate) fn accept(&self, request: Request<LinkBody>) -> Response<LinkBody> {
+        self.cluster.node().admit(request).unwrap_or_else(|(status, why)| {
+            let mut response = Response::new(LinkBody::text(why + "\n"));
+            *response.status_mut() = status;
+            response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain"));
+            response
+        })
+    }
+}
+
+impl<B> Service<Request<B>> for PeerService
+where
+    B: Body<Error: Into<BoxError>> + Send + 'static,
+{
+    type Response = Response<LinkBody>;
+    type Error = Infallible;
+    type Future = Ready<Result<Self::Response, Infallible>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        ready(Ok(self.accept(request.map(LinkBody::new))))
+    }
+}
+
+impl fmt::Debug for PeerService {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PeerService").field("cluster", &self.cluster).finish_non_exhaustive()
+    }
+}
+
+impl Node {
+    fn admit(
+        self: &Arc<Self>,
+        request: Request<LinkBody>,
+    ) -> Result<Response<LinkBody>, (StatusCode, String)> {
+        let (head, incoming) = request.into_parts();
+        let token = head.headers.get(handshake::TOKEN);
+        let certified = head.extensions.get::<Certified>().is_some();
+        let proven = if self.tokens.lock().is_empty() {
+            certified || self.settings.insecure
+        } else {
+            self.knows(token) && (certified || !self.requires_certificate())
+        };
+        if !proven {
+            return Err((
+                StatusCode::UNAUTHORIZED,
+                "the cluster secret is missing or wrong".into(),
+            ));
+        } else if head.method != Method::POST {
+            return Err((StatusCode::METHOD_NOT_ALLOWED, "this port only opens links".into()));
+        } else if self.stop.is_cancelled() {
+            return Err((StatusCode::SERVICE_UNAVAILABLE, "this member has shut down".into()));
+        }
+        let me = &self.settings.hello;
+        let hello = me.meet(&head.headers).map_err(|why| (StatusCode::FORBIDDEN, why))?;
+        let (link, outgoing) = Link::new(false);
+        if hello.run == me.run {
+            link.close();
+        } else {
+            self.view.load().peers.iter().for_each(|peer| peer.heard_of(&hello.member));
+            // A copy, so that the link does not pin the buffer that its head was read into.
+            let token = token.and_then(|token| HeaderValue::from_bytes(token.as_bytes()).ok());
+            Session::start(self, link, hello, Some(Guest { token }), incoming);
+        }
+        let mut response = Response::new(LinkBody::new(outgoing));
+        *response.headers_mut() = me.headers();
+        response.extensions_mut().insert(Linked);
+        Ok(response)
+    }
+
+    pub(super) fn set_tokens(&self, tokens: Vec<handshake::Token>) {
+        *self.tokens.lock() = tokens;
+        let guests = self.guests.lock().clone();
+        for session in guests {
+            if !self.knows(session.guest.as_ref().and_then(|guest| guest.token.as_ref())) {
+                session.link.close();
+            }
+        }
+    }
+
+    fn knows(&self, offered: Option<&HeaderValue>) -> bool {
+        let tokens = self.tokens.lock();
+        offered.is_some_and(|offered| tokens.iter().fold(false, |ok, t| ok | t.matches(offered)))
+    }
+
+    fn requires_certificate(&self) -> bool {
+        #[cfg(feature = "tls")]
+        return self.settings.tls.as_ref().is_some_and(crate::peer::Tls::is_mutual);
+        #[cfg(not(feature = "tls"))]
+        false
+    }
+
+    pub(super) fn can_prove_membership(&self) -> bool {
+        !self.tokens.lock().is_empty() || self.requires_certificate() || self.settings.insecure
+    }
+}

@@ -1,0 +1,136 @@
+//! What a load gives, and what an invalidation takes away.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::{body::Payload, error::WriteError, limits, time::Lifetime};
+
+/// The labels by which an entry can be removed.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Tags(Option<Arc<Vec<Box<[u8]>>>>);
+
+impl Tags {
+    pub(crate) fn iter(&self) -> impl ExactSizeIterator<Item = &[u8]> {
+        self.0.as_deref().map_or(&[][..], Vec::as_slice).iter().map(|tag| &**tag)
+    }
+
+    pub(crate) fn contains(&self, tag: &[u8]) -> bool {
+        self.0.as_ref().is_some_and(|tags| tags.binary_search_by(|t| (**t).cmp(tag)).is_ok())
+    }
+
+    /// Tags past the limits are never cut short: an entry that a purge could miss is not stored.
+    pub(crate) fn check(&self) -> Result<(), WriteError> {
+        if self.iter().len() > limits::TAGS {
+            return Err(WriteError::Invalid(format!("an entry has at most {} tags", limits::TAGS)));
+        }
+        self.iter().try_for_each(|tag| WriteError::check_size("tag", tag.len(), limits::TAG))
+    }
+}
+
+impl<T: AsRef<[u8]>> FromIterator<T> for Tags {
+    fn from_iter<I: IntoIterator<Item = T>>(tags: I) -> Self {
+        let mut tags: Vec<Box<[u8]>> = tags.into_iter().map(|tag| tag.as_ref().into()).collect();
+        tags.sort_unstable();
+        tags.dedup();
+        tags.shrink_to_fit();
+        Self((!tags.is_empty()).then(|| Arc::new(tags)))
+    }
+}
+
+/// All that is known of a result before its body arrives.
+#[derive(Clone, Debug)]
+pub struct Item<H> {
+    /// The policy's part: a response head, or a whole typed value.
+    pub(crate) head: H,
+    pub(crate) life: Lifetime,
+    pub(crate) tags: Tags,
+}
+
+/// Who may have a result.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Share {
+    /// Anyone, for as long as it lives.
+    Store,
+    /// The waiters of its flight.
+    Once,
+    /// The waiters of its flight, unless a stale entry can stand in for it.
+    Error,
+    /// The waiters of its flight: it is a stale entry standing in for an error.
+    Fallback,
+    /// Only the caller whose request ran.
+    Caller,
+    /// Only that caller, and later results for the key will probably be the same.
+    Uncacheable,
+}
+
+impl Share {
+    pub(crate) fn is_private(self) -> bool {
+        matches!(self, Self::Caller | Self::Uncacheable)
+    }
+}
+
+/// How a result reached its caller. All false means a local hit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Trail {
+    /// The wrapped service was called, on whichever node.
+    pub(crate) loaded: bool,
+    /// The load replaced a stale entry.
+    pub(crate) stale: bool,
+    /// It came from another member.
+    pub(crate) peer: bool,
+    /// The caller waited for another's request.
+    pub(crate) coalesced: bool,
+}
+
+/// A result on its way to one reader.
+#[derive(Debug)]
+pub struct Answer<H> {
+    pub(crate) item: Item<H>,
+    pub(crate) share: Share,
+    pub(crate) trail: Trail,
+    pub(crate) body: Payload,
+}
+
+impl<H> Answer<H> {
+    pub(crate) fn new(item: Item<H>, share: Share, body: Payload) -> Self {
+        Self { item, share, trail: Trail::default(), body }
+    }
+}
+
+/// The entries that an invalidation removes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Target {
+    /// Every variant under a key.
+    Key(Bytes),
+    Tag(Bytes),
+    Prefix(Bytes),
+    All,
+}
+
+impl Target {
+    pub(crate) fn bytes(&self) -> &[u8] {
+        match self {
+            Self::Key(bytes) | Self::Tag(bytes) | Self::Prefix(bytes) => bytes,
+            Self::All => &[],
+        }
+    }
+
+    pub(crate) fn matches(&self, key: &[u8], tags: &Tags) -> bool {
+        match self {
+            Self::Key(target) => target == key,
+            Self::Tag(tag) => tags.contains(tag),
+            Self::Prefix(prefix) => key.starts_with(prefix),
+            Self::All => true,
+        }
+    }
+
+    pub(crate) fn check(&self) -> Result<(), WriteError> {
+        let (what, limit) = match self {
+            Self::Key(_) | Self::All => ("key", limits::KEY),
+            Self::Prefix(_) => ("prefix", limits::KEY),
+            Self::Tag(_) => ("tag", limits::TAG),
+        };
+        WriteError::check_size(what, self.bytes().len(), limit)
+    }
+}

@@ -1,0 +1,89 @@
+//! The owner's load: sending a peer's request through the user's finished stack.
+//!
+//! The request carries a private extension. The layer inside the stack finds it, leaves its own
+//! call of the inner service there, and answers the outer layers with an empty response. So the
+//! handler gets its path parameters and extensions, and nothing from outside the layer is cached.
+
+use std::{any::Any, sync::Arc};
+
+use bytes::Bytes;
+use futures::future::BoxFuture;
+use http::{Extensions, Request, Response, StatusCode};
+use parking_lot::Mutex;
+use tower::{Service, ServiceExt};
+use tracing::Instrument;
+
+use super::{RequestBody, ResponseBody};
+use crate::group::{Group, Load, Prepared, Rules, Stale};
+
+/// The extension. Nothing outside this crate can make one.
+#[derive(Clone)]
+pub(crate) struct Forwarded {
+    group: usize,
+    slot: Arc<dyn Any + Send + Sync>,
+}
+
+struct Slot<P: Rules> {
+    key: Bytes,
+    stale: Stale<P>,
+    load: Mutex<Option<Prepared<P>>>,
+}
+
+impl Forwarded {
+    #[inline]
+    pub(crate) fn find(extensions: &Extensions) -> Option<&Self> {
+        extensions.get()
+    }
+
+    /// If not, the request is passing through another group's layer, which must not forward it.
+    pub(crate) fn is_for<P: Rules>(&self, group: &Arc<Group<P>>) -> bool {
+        self.group == Arc::as_ptr(group).addr()
+    }
+
+    /// Hands `load` to the flight if the request still has its key.
+    pub(crate) fn offer<P: Rules, L: Load<P>>(&self, key: &[u8], load: L) {
+        if let Some(slot) = self.slot.downcast_ref::<Slot<P>>().filter(|slot| slot.key == key) {
+            let run = load.run(slot.stale.clone(), false);
+            let run = async { run.await.map_err(|error| L::describe(&error)) };
+            *slot.load.lock() = Some(Box::pin(run.in_current_span()));
+        }
+    }
+
+    /// What the outer layers get.
+    pub(crate) fn receipt<B>() -> Response<ResponseBody<B>> {
+        let mut response = Response::default();
+        *response.status_mut() = StatusCode::NO_CONTENT;
+        response
+    }
+}
+
+/// The user's stack, as a group's loader.
+pub(crate) struct Stack<S> {
+    group: usize,
+    /// Only locked to clone it, so that the stack need not be `Sync`.
+    service: Mutex<S>,
+}
+
+impl<S> Stack<S>
+where
+    S: Service<Request<RequestBody>, Future: Send> + Clone + Send + 'static,
+{
+    pub(crate) fn new<P: Rules>(group: &Arc<Group<P>>, service: S) -> Self {
+        Self { group: Arc::as_ptr(group).addr(), service: Mutex::new(service) }
+    }
+
+    pub(crate) fn send<P: Rules>(
+        &self,
+        mut request: Request<RequestBody>,
+        key: &Bytes,
+        stale: Stale<P>,
+    ) -> BoxFuture<'static, Option<Prepared<P>>> {
+        let slot = Arc::new(Slot::<P> { key: key.clone(), stale, load: Mutex::new(None) });
+        request.extensions_mut().insert(Forwarded { group: self.group, slot: slot.clone() });
+        let service = self.service.lock().clone();
+        Box::pin(async move {
+            drop(service.oneshot(request).await);
+            slot.load.lock().take()
+        })
+    }
+}

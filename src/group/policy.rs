@@ -1,0 +1,128 @@
+//! What the engine needs to know about a kind of service.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::future::BoxFuture;
+
+use crate::{
+    body::Content,
+    entry::{Answer, Item},
+    error::{BoxError, Failure},
+    store::Entry,
+    time::{Standing, Tick},
+};
+
+/// Whether a result suits a request, leaving its age aside.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fit {
+    Yes,
+    /// It is for another variant of the key.
+    OtherVariant,
+    /// This request may not have it.
+    Refused,
+}
+
+/// The rules of a policy. They do no I/O, and take the time as an argument.
+///
+/// The defaults suit a policy with one variant a key and nothing private.
+pub trait Rules: Send + Sync + Sized + 'static {
+    /// A result without its body. Cloning it must be cheap.
+    type Head: Clone + Send + Sync + 'static;
+    /// What the owner needs to know of a request, beside its key.
+    type Query: Send + Sync + 'static;
+
+    fn fit(&self, _query: &Self::Query, _head: &Self::Head) -> Fit {
+        Fit::Yes
+    }
+
+    fn standing(&self, _query: &Self::Query, item: &Item<Self::Head>, now: Tick) -> Standing {
+        item.life.standing(now)
+    }
+
+    /// Whether `item` may stand in for a failed load.
+    fn covers_error(&self, _query: &Self::Query, item: &Item<Self::Head>, now: Tick) -> bool {
+        item.life.covers_error(now)
+    }
+
+    /// Whether two requests want the same variant, if the key still varies as `hint` did.
+    fn same_variant(&self, _hint: &Self::Head, _a: &Self::Query, _b: &Self::Query) -> bool {
+        true
+    }
+
+    /// Whether `new` takes the place of `old`, or is stored beside it.
+    fn replaces(&self, _new: &Self::Head, _old: &Self::Head) -> bool {
+        true
+    }
+
+    /// Requests with credentials are remembered as uncacheable apart from those without.
+    fn has_credentials(&self, _query: &Self::Query) -> bool {
+        false
+    }
+
+    /// The head without the parts that only the caller whose request ran may see.
+    fn for_others(&self, head: &Self::Head) -> Self::Head {
+        head.clone()
+    }
+
+    /// The head as it is stored, pinning no larger buffer, and its size in bytes. `None` if the
+    /// body shows that the result must not be stored after all.
+    fn for_store(&self, head: &Self::Head, body: &Content) -> Option<(Self::Head, usize)>;
+
+    fn encode_query(&self, query: &Self::Query) -> Bytes;
+
+    fn decode_query(&self, bytes: Bytes) -> Result<Self::Query, BoxError>;
+
+    /// Times in the head are written relative to `base`.
+    fn encode_head(&self, head: &Self::Head, base: Tick) -> Result<Bytes, BoxError>;
+
+    fn decode_head(&self, bytes: Bytes, base: Tick) -> Result<Self::Head, BoxError>;
+}
+
+/// The entry that a load will replace, which it may revalidate.
+pub(crate) type Stale<P> = Option<Arc<Entry<<P as Rules>::Head>>>;
+
+/// A caller's request with a clone of the wrapped service, ready to run if it must.
+pub(crate) trait Load<P: Rules>: Send + 'static {
+    type Error: Send + 'static;
+
+    /// If `apart`, the result is not expected to be shared, so the request should go as it came.
+    fn run(
+        self,
+        stale: Stale<P>,
+        apart: bool,
+    ) -> impl Future<Output = Result<Answer<P::Head>, Self::Error>> + Send;
+
+    /// What the other waiters are told of `error`.
+    fn describe(error: &Self::Error) -> Failure;
+}
+
+/// A load that an owner has prepared for a peer's request.
+pub(crate) type Prepared<P> = BoxFuture<'static, Result<Answer<<P as Rules>::Head>, Failure>>;
+
+/// Lets an owner load for its peers.
+pub trait OwnerLoad<P: Rules>: Send + Sync + 'static {
+    /// `None` if this node cannot run the request, which leases the load to the asker.
+    fn prepare<'a>(
+        &'a self,
+        key: &'a Bytes,
+        query: &'a P::Query,
+        stale: Stale<P>,
+    ) -> BoxFuture<'a, Option<Prepared<P>>>;
+}
+
+/// For reads that have no request of their own to run.
+#[derive(Debug)]
+pub(crate) enum NoLoad {}
+
+impl<P: Rules> Load<P> for NoLoad {
+    type Error = Self;
+
+    async fn run(self, _: Stale<P>, _: bool) -> Result<Answer<P::Head>, Self> {
+        Err(self)
+    }
+
+    fn describe(error: &Self) -> Failure {
+        match *error {}
+    }
+}

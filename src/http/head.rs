@@ -1,0 +1,149 @@
+//! A response's head, as it is stored and as it crosses the wire.
+
+use std::sync::Arc;
+
+use bytes::{BufMut, Bytes};
+use http::{Extensions, HeaderMap, HeaderValue, StatusCode, header};
+
+use super::rules::{freshness::Terms, vary::Selection};
+use crate::{
+    codec::{Malformed, Put, Reader, detach_headers, headers_len, headers_weight},
+    entry::{Share, Trail},
+    exchange::add_status,
+    time::Tick,
+};
+
+/// Opens every encoded head and query: the policy, and its format's version.
+pub(super) const FORMAT: [u8; 2] = [b'H', 1];
+
+#[derive(Clone, Debug)]
+pub struct Head {
+    pub(super) common: Arc<Common>,
+    /// What only the caller whose request ran may see.
+    pub(super) own: Option<Arc<Own>>,
+}
+
+#[derive(Debug)]
+pub(super) struct Common {
+    pub(super) status: StatusCode,
+    /// Ready for a hit: they end with an `Age` to overwrite and this cache's `Cache-Status`, so a
+    /// hit clones the map and never grows it.
+    pub(super) headers: HeaderMap,
+    pub(super) terms: Terms,
+    pub(super) selection: Selection,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Own {
+    /// The headers as they came, if the common ones lack some.
+    pub(super) headers: Option<HeaderMap>,
+    pub(super) extensions: Extensions,
+}
+
+impl Common {
+    pub(super) fn new(
+        status: StatusCode,
+        mut headers: HeaderMap,
+        terms: Terms,
+        selection: Selection,
+    ) -> Self {
+        headers.insert(header::AGE, HeaderValue::from_static("0"));
+        add_status(&mut headers, Trail::default().status(Share::Store));
+        Self { status, headers, terms, selection }
+    }
+
+    /// The headers without what [`Self::new`] added.
+    pub(super) fn origin_headers(&self) -> HeaderMap {
+        let mut headers = self.headers.clone();
+        let mut upstream: Vec<_> = headers.get_all(header::CACHE_STATUS).iter().cloned().collect();
+        upstream.pop();
+        headers.remove(header::AGE);
+        headers.remove(header::CACHE_STATUS);
+        upstream.into_iter().for_each(|status| add_status(&mut headers, status));
+        headers
+    }
+}
+
+impl Head {
+    pub(super) fn for_others(&self) -> Self {
+        Self { common: self.common.clone(), own: None }
+    }
+
+    pub(super) fn for_store(&self) -> (Self, usize) {
+        let Common { status, ref headers, terms, ref selection } = *self.common;
+        let (headers, selection) = (detach_headers(headers), selection.clone());
+        let weight = size_of::<Common>() + headers_weight(&headers) + selection.weight();
+        (Self { common: Arc::new(Common { status, headers, terms, selection }), own: None }, weight)
+    }
+
+    pub(super) fn encode(&self, base: Tick) -> Bytes {
+        let Common { status, headers, terms, selection } = &*self.common;
+        let own = self.own.as_ref().and_then(|own| own.headers.as_ref());
+        let mut out = Vec::with_capacity(32 + headers_len(headers) + 9 * headers.len());
+        out.put_slice(&FORMAT);
+        out.put_u16(status.as_u16());
+        out.put_i64(terms.born.offset_from(base));
+        let Terms { for_cookies, for_authorized, single_use, never_stale, .. } = *terms;
+        out.put_flags([for_cookies, for_authorized, single_use, never_stale, own.is_some()]);
+        out.put_headers(headers);
+        out.put_list(selection.0.iter(), |out, (name, value)| {
+            out.put_blob(name.as_ref());
+            out.put_flags([value.is_some()]);
+            out.put_blob(value.as_deref().unwrap_or_default());
+        });
+        own.into_iter().for_each(|headers| out.put_headers(headers));
+        out.into()
+    }
+
+    pub(super) fn decode(bytes: Bytes, base: Tick) -> Result<Self, Malformed> {
+        let mut input = Reader(bytes);
+        input.expect(&FORMAT)?;
+        let status = StatusCode::from_u16(input.u16()?).map_err(|_| Malformed("status"))?;
+        let born = Tick::from_offset(input.i64()?, base);
+        let [for_cookies, for_authorized, single_use, never_stale, has_own] = input.flags()?;
+        let terms = Terms { born, for_cookies, for_authorized, single_use, never_stale };
+        let headers = input.headers()?;
+        let selection = Selection(input.list(|input| {
+            let (name, [present], value) = (input.header_name()?, input.flags()?, input.blob()?);
+            Ok((name, present.then(|| Bytes::copy_from_slice(&value))))
+        })?);
+        let own = has_own.then(|| input.headers()).transpose()?;
+        let own = own.map(|headers| Arc::new(Own { headers: Some(headers), ..Own::default() }));
+        Ok(Self { common: Arc::new(Common { status, headers, terms, selection }), own })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{headers, unhex};
+
+    /// Stored in Redis and sent to peers, so these bytes must stay readable for good.
+    #[test]
+    fn version_1_is_byte_exact() {
+        let born = Tick::from_offset(-1, Tick::ZERO);
+        let terms = Terms {
+            born,
+            for_cookies: true,
+            for_authorized: false,
+            single_use: false,
+            never_stale: true,
+        };
+        let selection = Selection(vec![("v".parse().unwrap(), Some("1,".into()))]);
+        let common =
+            Common { status: StatusCode::OK, headers: headers("a: 1\na: 2"), terms, selection };
+        let own = Own { headers: Some(headers("b: 3")), ..Own::default() };
+        let head = Head { common: common.into(), own: Some(own.into()) };
+        let bytes = unhex(
+            "4801 00c8 ffffffffffffffff 19 \
+             00000002 00000001 61 00 00000001 31 00000001 61 00 00000001 32 \
+             00000001 00000001 76 01 00000002 312c \
+             00000001 00000001 62 00 00000001 33",
+        );
+        assert_eq!(head.encode(Tick::ZERO), bytes);
+        assert_eq!(
+            format!("{:?}", Head::decode(bytes.into(), Tick::ZERO).unwrap()),
+            format!("{head:?}")
+        );
+    }
+}

@@ -1,0 +1,392 @@
+//! Keys: the host, a line feed, the path and query, and then any further parts.
+//!
+//! No host or URL can hold a line feed, so the pieces cannot be confused, and a URL prefix is a
+//! key prefix. An entry whose key has further parts is tagged with its URL, so that removing the
+//! URL finds it.
+
+use std::{fmt, sync::Arc};
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, Uri, header, request::Parts};
+use sha2::{Digest, Sha256};
+use smallvec::SmallVec;
+
+use super::rules::{
+    reference::default_port,
+    request::{Credentials, cookies},
+};
+use crate::{
+    entry::Target,
+    error::WriteError,
+    exchange::{KeyBytes, is_api_key, put_digest, put_header, put_part},
+    limits,
+    stats::Bypass,
+};
+
+pub(super) type KeyFn = dyn Fn(&Parts, &mut Key) + Send + Sync;
+
+/// What a [key function](crate::Builder::key) makes of a request. The key always starts with the
+/// URL, so that removing a URL removes every entry made from it.
+#[derive(Default)]
+pub struct Key {
+    parts: KeyBytes,
+    target: Option<String>,
+    identified: bool,
+    bypass: bool,
+}
+
+impl Key {
+    /// Adds a part. Requests share an entry only if all their parts are equal.
+    pub fn push(&mut self, part: impl AsRef<[u8]>) {
+        put_part(&mut self.parts, b'p', part.as_ref());
+    }
+
+    /// Adds the part that says who is asking, and so declares that the key covers the request's
+    /// credentials: the default TTL then applies to it. Only a digest of `user` is kept.
+    pub fn push_identity(&mut self, user: impl AsRef<[u8]>) {
+        put_digest(&mut self.parts, b'i', user.as_ref());
+        self.identified = true;
+    }
+
+    /// Keys the request as if it had this path and query. The request itself is not changed.
+    pub fn set_target(&mut self, path_and_query: impl Into<String>) {
+        self.target = Some(path_and_query.into());
+    }
+
+    /// Sends the request past the cache.
+    pub fn bypass(&mut self) {
+        self.bypass = true;
+    }
+
+    pub(super) fn into_target(self) -> Option<String> {
+        self.target
+    }
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Key").field("bypass", &self.bypass).finish_non_exhaustive()
+    }
+}
+
+#[derive(Clone, Default)]
+pub(super) struct KeyRules {
+    /// The service is a client: URLs are absolute, and a query may hold a credential.
+    pub(super) outgoing: bool,
+    pub(super) shared_credential: bool,
+    pub(super) ignore_host: bool,
+    pub(super) sort_query: bool,
+    pub(super) dropped_parameters: Vec<String>,
+    pub(super) headers: Vec<HeaderName>,
+    pub(super) cookies: Vec<String>,
+    pub(super) function: Option<Arc<KeyFn>>,
+}
+
+/// The URL as the client sent it. axum's `nest` strips a prefix from the request's own.
+#[inline]
+pub(super) fn original_uri(request: &Parts) -> &Uri {
+    #[cfg(feature = "axum")]
+    if let Some(axum::extract::OriginalUri(uri)) = request.extensions.get() {
+        return uri;
+    }
+    &request.uri
+}
+
+#[inline]
+pub(super) fn target_of(uri: &Uri) -> &str {
+    uri.path_and_query().map_or("/", |target| target.as_str())
+}
+
+/// The tag of entries whose keys start with `url`. A collision would only remove too much.
+pub(super) fn url_tag(url: &[u8]) -> Bytes {
+    [b"\n", &Sha256::digest(url)[..15]].concat().into()
+}
+
+/// The URL at the start of a key that has further parts.
+pub(super) fn url_of_longer_key(key: &[u8]) -> Option<&[u8]> {
+    key.iter().enumerate().filter(|(_, byte)| **byte == b'\n').nth(1).map(|(at, _)| &key[..at])
+}
+
+impl KeyRules {
+    #[inline]
+    pub(super) fn uri<'a>(&self, request: &'a Parts) -> &'a Uri {
+        // A proxy may hand its client a request that still has the server's extensions.
+        if self.outgoing { &request.uri } else { original_uri(request) }
+    }
+
+    /// The host that the request names. `None` if it names two, since the service may read either.
+    #[inline]
+    pub(super) fn host<'a>(&self, request: &'a Parts) -> Option<&'a [u8]> {
+        let authority = self
+            .uri(request)
+            .authority()
+            .map(|authority| authority.as_str().rsplit('@').next().unwrap_or_default().as_bytes());
+        let mut lines =
+            request.headers.get_all(header::HOST).into_iter().map(|line| line.as_bytes());
+        match (authority, lines.next(), lines.next()) {
+            (Some(authority), _, None) if self.outgoing => Some(authority),
+            (Some(authority), Some(host), None) => {
+                host.eq_ignore_ascii_case(authority).then_some(host)
+            }
+            (authority, host, None) => Some(authority.or(host).unwrap_or_default()),
+            _ => None,
+        }
+    }
+
+    /// Writes the request's key, and takes the credentials that it covers out of `credentials`.
+    #[inline]
+    pub(super) fn write(
+        &self,
+        request: &Parts,
+        key: &mut KeyBytes,
+        credentials: &mut Credentials,
+    ) -> Result<(), Bypass> {
+        let uri = self.uri(request);
+        let host = self.host(request).ok_or(Bypass::Request)?;
+        match self.customise(request) {
+            None => self.write_url(key, uri.scheme_str(), host, target_of(uri)),
+            Some(custom) if custom.bypass => return Err(Bypass::Key),
+            Some(custom) => {
+                let target = custom.target.as_deref().unwrap_or(target_of(uri));
+                if target.contains('\n') {
+                    return Err(Bypass::Key);
+                }
+                self.write_url(key, uri.scheme_str(), host, target);
+                key.extend_from_slice(&custom.parts);
+                if custom.identified {
+                    *credentials = Credentials::default();
+                    return self.write_named(request, key);
+                }
+            }
+        }
+        if self.outgoing || credentials.any() {
+            *credentials = self.uncovered(&request.headers);
+        }
+        self.write_named(request, key)
+    }
+
+    #[inline]
+    pub(super) fn customise(&self, request: &Parts) -> Option<Key> {
+        let function = self.function.as_ref()?;
+        let mut custom = Key::default();
+        function(request, &mut custom);
+        Some(custom)
+    }
+
+    #[inline]
+    fn write_named(&self, request: &Parts, key: &mut KeyBytes) -> Result<(), Bypass> {
+        let (uri, headers) = (self.uri(request), &request.headers);
+        if self.outgoing {
+            put_header(key, headers, &header::HOST);
+            let user = uri.authority().and_then(|authority| authority.as_str().rsplit_once('@'));
+            user.into_iter().for_each(|(user, _)| put_digest(key, b'u', user.as_bytes()));
+        } else if !std::ptr::eq(uri, &request.uri) && !is_nested(uri, &request.uri) {
+            // A layer rewrote the URL, perhaps by something that the original does not show.
+            put_part(key, b'r', target_of(&request.uri).as_bytes());
+        }
+        self.headers.iter().for_each(|name| put_header(key, headers, name));
+        for name in &self.cookies {
+            for (name, value) in cookies(headers).filter(|cookie| cookie.0 == name.as_bytes()) {
+                put_part(key, b'c', name);
+                put_digest(key, b'v', value);
+            }
+        }
+        if key.len() <= limits::KEY { Ok(()) } else { Err(Bypass::TooLarge) }
+    }
+
+    fn uncovered(&self, headers: &HeaderMap) -> Credentials {
+        let mut found = Credentials::default();
+        let named = |cookie: &[u8]| self.cookies.iter().any(|name| name.as_bytes() == cookie);
+        for (name, value) in headers.iter().filter(|(name, _)| !self.headers.contains(name)) {
+            match name.as_str() {
+                "cookie" => found.other |= !cookies(headers).all(|(name, _)| named(name)),
+                _ if self.shared_credential => {}
+                "authorization" => found.authorization = true,
+                // A server's HTTP/2 library also marks headers, for reasons of its own.
+                name => found.other |= is_api_key(name) || self.outgoing && value.is_sensitive(),
+            }
+        }
+        found
+    }
+
+    #[inline]
+    pub(super) fn write_url(
+        &self,
+        key: &mut KeyBytes,
+        scheme: Option<&str>,
+        host: &[u8],
+        target: &str,
+    ) {
+        self.write_origin(key, scheme, host);
+        if target.starts_with('?') {
+            key.push(b'/');
+        }
+        let Some((path, query)) = self.changes_query().then(|| target.split_once('?')).flatten()
+        else {
+            return key.extend_from_slice(target.as_bytes());
+        };
+        key.extend_from_slice(path.as_bytes());
+        let mut kept: SmallVec<[&str; 8]> = query.split('&').filter(|p| !self.drops(p)).collect();
+        if self.sort_query {
+            // Stable, because the order of a repeated parameter's values has a meaning.
+            kept.sort_by_key(|parameter| parameter_name(parameter));
+        }
+        let start = key.len() + 1;
+        for (index, parameter) in kept.iter().enumerate() {
+            key.push(if index == 0 { b'?' } else { b'&' });
+            key.extend_from_slice(parameter.as_bytes());
+        }
+        if self.outgoing && !kept.is_empty() {
+            let digest = format!("{:x}", Sha256::digest(&key[start..]));
+            key.truncate(start);
+            key.extend_from_slice(digest.as_bytes());
+        }
+    }
+
+    #[inline]
+    fn write_origin(&self, key: &mut KeyBytes, scheme: Option<&str>, mut host: &[u8]) {
+        if let Some(scheme) = scheme.filter(|_| self.outgoing) {
+            key.extend_from_slice(scheme.as_bytes());
+            key.push(b':');
+            host =
+                default_port(scheme).and_then(|p| host.strip_suffix(p.as_bytes())).unwrap_or(host);
+        }
+        if !self.ignore_host {
+            key.extend_from_slice(host);
+        }
+        key.make_ascii_lowercase();
+        key.push(b'\n');
+    }
+
+    #[inline]
+    fn changes_query(&self) -> bool {
+        self.outgoing || self.sort_query || !self.dropped_parameters.is_empty()
+    }
+
+    fn drops(&self, parameter: &str) -> bool {
+        let name = parameter_name(parameter);
+        // Some servers also split at a semicolon, which would smuggle a parameter past the key.
+        !parameter.contains(';')
+            && self.dropped_parameters.iter().any(|pattern| match pattern.strip_suffix('*') {
+                Some(prefix) => name.starts_with(prefix),
+                None => name == pattern,
+            })
+    }
+
+    /// What removes every entry of one URL.
+    pub(super) fn targets(&self, scheme: Option<&str>, host: &[u8], target: &str) -> [Target; 2] {
+        let mut key = KeyBytes::new();
+        self.write_url(&mut key, scheme, host, target);
+        [Target::Key(Bytes::copy_from_slice(&key)), Target::Tag(url_tag(&key))]
+    }
+
+    /// A URL that a user gave, as each spelling of its host that clients may have used.
+    pub(super) fn parse_url(&self, url: &str) -> Result<(Uri, Vec<String>), WriteError> {
+        let invalid = |why: &str| WriteError::Invalid(format!("the URL {why}"));
+        let uri: Uri = url.parse().map_err(|error| invalid(&format!("is not valid: {error}")))?;
+        let port = uri.scheme_str().and_then(default_port);
+        let hosts = match (uri.authority(), port) {
+            (None, _) if self.ignore_host && !self.outgoing && url.starts_with('/') => {
+                vec![String::new()]
+            }
+            (Some(authority), Some(port)) => {
+                let host = authority.as_str().rsplit('@').next().unwrap_or_default();
+                match host.strip_suffix(port) {
+                    _ if self.ignore_host || self.outgoing => vec![host.into()],
+                    Some(plain) => vec![host.into(), plain.into()],
+                    None if authority.port().is_none() => {
+                        vec![host.into(), format!("{host}{port}")]
+                    }
+                    None => vec![host.into()],
+                }
+            }
+            _ => {
+                return Err(invalid(
+                    "must start with http:// or https:// and the host that clients use",
+                ));
+            }
+        };
+        Ok((uri, hosts))
+    }
+
+    pub(super) fn prefix(&self, scheme: Option<&str>, host: &[u8], target: &str) -> Target {
+        let mut key = KeyBytes::new();
+        self.write_origin(&mut key, scheme, host);
+        // A query that is reordered or digested has no prefixes, so the whole path goes.
+        let end = target.find('?').filter(|_| self.changes_query()).unwrap_or(target.len());
+        key.extend_from_slice(&target.as_bytes()[..end]);
+        Target::Prefix(Bytes::copy_from_slice(&key))
+    }
+}
+
+fn parameter_name(parameter: &str) -> &str {
+    parameter.split('=').next().unwrap_or_default()
+}
+
+/// Whether `inner` is `original` with a prefix of its path taken off.
+fn is_nested(original: &Uri, inner: &Uri) -> bool {
+    original.query() == inner.query()
+        && (inner.path() == "/" || original.path().ends_with(inner.path()))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::{headers, seeded, unhex};
+
+    fn key(rules: &KeyRules, uri: &str, lines: &str) -> Result<Vec<u8>, Bypass> {
+        let (mut request, ()) = http::Request::get(uri).body(()).unwrap().into_parts();
+        request.headers = headers(lines);
+        let mut key = KeyBytes::new();
+        rules.write(&request, &mut key, &mut Credentials::default()).map(|()| key.to_vec())
+    }
+
+    /// Keys name entries in Redis and decide owners, so they must not change between releases.
+    #[test]
+    fn keys_are_byte_exact() {
+        // printf x | sha256sum
+        let digest = "2d711642b726b04401627ca9fbac32f5c8530fb1903cc4db02258717921a4881";
+        let rules = KeyRules { headers: vec!["h".parse().unwrap()], ..KeyRules::default() };
+        assert_eq!(key(&rules, "/a?b", "host: Shop.test").unwrap(), b"shop.test\n/a?b");
+        let parts = unhex(&format!("0a68 00000001 68 0a76 00000020 {digest}"));
+        assert_eq!(key(&rules, "/", "h: x").unwrap(), [&b"\n/"[..], &parts].concat());
+        let outgoing = KeyRules { outgoing: true, ..KeyRules::default() };
+        let expected = format!("https:api.test\n/a?{digest}");
+        assert_eq!(key(&outgoing, "https://api.test:443/a?x", "").unwrap(), expected.as_bytes());
+        assert_eq!(url_tag(b"x"), unhex(&format!("0a{}", &digest[..30])));
+    }
+
+    #[test]
+    fn a_request_that_names_two_hosts_has_no_key() {
+        let rules = KeyRules::default();
+        assert_eq!(key(&rules, "http://a.test/", "host: A.test"), key(&rules, "/", "host: a.test"));
+        assert_eq!(key(&rules, "http://a.test/", "host: b.test"), Err(Bypass::Request));
+        assert_eq!(key(&rules, "/", "host: a.test\nhost: b.test"), Err(Bypass::Request));
+    }
+
+    #[test]
+    fn query_options() {
+        let dropped_parameters = vec!["utm_*".into(), "ref".into()];
+        let rules = KeyRules { sort_query: true, dropped_parameters, ..KeyRules::default() };
+        let target = |uri| String::from_utf8(key(&rules, uri, "").unwrap()).unwrap();
+        assert_eq!(target("/p?b=2&utm_x=1&a=9&refs=0&a=1&ref"), "\n/p?a=9&a=1&b=2&refs=0");
+        assert_eq!(target("/p?ref=1"), "\n/p");
+        assert_eq!(target("/p?ref=1;admin=1"), "\n/p?ref=1;admin=1");
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn no_two_requests_spell_one_key(requests in prop::collection::hash_set(("[a/]{0,2}", "/[a/]{0,2}", prop::option::of("[a/]{0,1}")), 2..30)) {
+            let rules = KeyRules { headers: vec!["h".parse().unwrap()], ..KeyRules::default() };
+            let keys: std::collections::HashSet<_> = requests.iter().map(|(host, path, header)| {
+                let header = header.as_ref().map(|value| format!("h: {value}")).unwrap_or_default();
+                key(&rules, path, &format!("host: {host}\n{header}")).unwrap()
+            }).collect();
+            prop_assert_eq!(keys.len(), requests.len());
+        }
+    }
+}

@@ -1,0 +1,226 @@
+//! The HTTP policy, as the engine sees it.
+
+use std::{fmt, marker::PhantomData, sync::Arc};
+
+use bytes::{BufMut, Bytes};
+use futures::future::BoxFuture;
+use http::{HeaderMap, HeaderName, Method, Request, Uri, request::Parts};
+use tower_service::Service;
+
+use super::{
+    head::{FORMAT, Head},
+    key::KeyRules,
+    rules::{
+        freshness::Options,
+        request::{Credentials, Facts},
+    },
+};
+use crate::{
+    body::Content,
+    codec::{Put, Reader},
+    entry::Item,
+    error::BoxError,
+    exchange::{RequestBody, Stack},
+    group::{Fit, Group, OwnerLoad, Prepared, Rules, Stale},
+    layer::LoadThrough,
+    time::{Standing, Tick},
+};
+
+/// The policy for HTTP servers and clients. See the [module's guide](super).
+pub struct Http<M = Get> {
+    pub(super) keys: KeyRules,
+    pub(super) options: Options,
+    pub(super) always_vary: Vec<HeaderName>,
+    pub(super) invalidate_on_write: bool,
+    pub(super) post: Option<Post>,
+    pub(super) methods: PhantomData<M>,
+}
+
+pub(super) struct Post {
+    pub(super) max_body: usize,
+    pub(super) applies: Box<dyn Fn(&Parts) -> bool + Send + Sync>,
+}
+
+/// Marks a policy that caches GET and HEAD, over any request body type.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Get;
+
+/// Marks a policy that also [caches POST](crate::Builder::cache_post). It reads request bodies
+/// and makes them again, so their type must be `From<Bytes>`.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct GetAndPost;
+
+/// Makes a request body of type `B` again after reading it.
+pub trait Methods<B>: Send + Sync + 'static {
+    fn rebuild(data: Bytes) -> Option<B>;
+}
+
+impl<B> Methods<B> for Get {
+    fn rebuild(_: Bytes) -> Option<B> {
+        None
+    }
+}
+
+impl<B: From<Bytes>> Methods<B> for GetAndPost {
+    fn rebuild(data: Bytes) -> Option<B> {
+        Some(data.into())
+    }
+}
+
+/// A request without its extensions.
+pub struct Query {
+    pub(super) method: Method,
+    pub(super) uri: Uri,
+    pub(super) headers: HeaderMap,
+    pub(super) body: Bytes,
+    pub(super) facts: Facts,
+}
+
+impl<M> Http<M> {
+    #[inline]
+    pub(super) fn fits(&self, headers: &HeaderMap, facts: &Facts, head: &Head) -> Fit {
+        if !head.common.selection.matches(headers) {
+            Fit::OtherVariant
+        } else if head.common.terms.admits(facts.credentials) {
+            Fit::Yes
+        } else {
+            Fit::Refused
+        }
+    }
+}
+
+impl<M: Send + Sync + 'static> Rules for Http<M> {
+    type Head = Head;
+    type Query = Query;
+
+    fn fit(&self, query: &Query, head: &Head) -> Fit {
+        self.fits(&query.headers, &query.facts, head)
+    }
+
+    fn standing(&self, query: &Query, item: &Item<Head>, now: Tick) -> Standing {
+        self.options.standing(&query.facts.directives, &item.head.common.terms, &item.life, now)
+    }
+
+    fn covers_error(&self, query: &Query, item: &Item<Head>, now: Tick) -> bool {
+        item.head.common.terms.covers_error(&query.facts.directives, &item.life, now)
+    }
+
+    fn same_variant(&self, hint: &Head, a: &Query, b: &Query) -> bool {
+        hint.common.selection.selects_alike(&a.headers, &b.headers)
+    }
+
+    fn replaces(&self, new: &Head, old: &Head) -> bool {
+        new.common.selection.replaces(&old.common.selection)
+    }
+
+    fn has_credentials(&self, query: &Query) -> bool {
+        query.facts.credentials.any()
+    }
+
+    fn for_others(&self, head: &Head) -> Head {
+        head.for_others()
+    }
+
+    fn for_store(&self, head: &Head, _: &Content) -> Option<(Head, usize)> {
+        Some(head.for_store())
+    }
+
+    fn encode_query(&self, query: &Query) -> Bytes {
+        let mut out = Vec::with_capacity(512);
+        out.put_slice(&FORMAT);
+        out.put_blob(query.method.as_str().as_bytes());
+        out.put_blob(query.uri.to_string().as_bytes());
+        out.put_flags([query.facts.credentials.authorization, query.facts.credentials.other]);
+        out.put_headers(&query.headers);
+        out.put_blob(&query.body);
+        out.into()
+    }
+
+    fn decode_query(&self, bytes: Bytes) -> Result<Query, BoxError> {
+        let mut input = Reader(bytes);
+        input.expect(&FORMAT)?;
+        let method = Method::from_bytes(&input.blob()?)?;
+        let uri = Uri::from_maybe_shared(input.blob()?)?;
+        let [authorization, other] = input.flags()?;
+        let (headers, body) = (input.headers()?, input.blob()?);
+        if !matches!(method, Method::GET | Method::HEAD)
+            && (method != Method::POST || self.post.is_none())
+        {
+            return Err("the method is not one that this group caches".into());
+        }
+        let facts =
+            Facts { credentials: Credentials { authorization, other }, ..Facts::of(&headers) };
+        Ok(Query { method, uri, headers, body, facts })
+    }
+
+    fn encode_head(&self, head: &Head, base: Tick) -> Result<Bytes, BoxError> {
+        Ok(head.encode(base))
+    }
+
+    fn decode_head(&self, bytes: Bytes, base: Tick) -> Result<Head, BoxError> {
+        Ok(Head::decode(bytes, base)?)
+    }
+}
+
+impl<M: Send + Sync + 'static, S> LoadThrough<S> for Http<M>
+where
+    S: Service<Request<RequestBody>, Future: Send> + Clone + Send + 'static,
+{
+    fn owner_load(group: &Arc<Group<Self>>, stack: S) -> Arc<dyn OwnerLoad<Self>> {
+        Arc::new(Stack::new(group, stack))
+    }
+}
+
+impl<M: Send + Sync + 'static, S> OwnerLoad<Http<M>> for Stack<S>
+where
+    S: Service<Request<RequestBody>, Future: Send> + Clone + Send + 'static,
+{
+    fn prepare<'a>(
+        &'a self,
+        key: &'a Bytes,
+        query: &'a Query,
+        stale: Stale<Http<M>>,
+    ) -> BoxFuture<'a, Option<Prepared<Http<M>>>> {
+        let mut request = Request::new(query.body.clone().into());
+        *request.method_mut() = query.method.clone();
+        *request.uri_mut() = query.uri.clone();
+        *request.headers_mut() = query.headers.clone();
+        self.send::<Http<M>>(request, key, stale)
+    }
+}
+
+impl<M> fmt::Debug for Http<M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Http").field("options", &self.options).finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for Query {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Query").field("method", &self.method).finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Cluster, ClusterCacheLayer, testing::unhex};
+
+    #[test]
+    fn version_1_of_a_query_is_byte_exact() {
+        let cache =
+            ClusterCacheLayer::http(&Cluster::builder("n").build().unwrap(), "g").build().unwrap();
+        let bytes = unhex(
+            "4801 00000003 474554 00000002 2f61 02 00000001 00000001 61 00 00000001 31 00000000",
+        );
+        let query = cache.group.policy.decode_query(bytes.clone().into()).unwrap();
+        assert_eq!(
+            (&query.method, query.uri.path(), query.headers["a"].as_bytes()),
+            (&Method::GET, "/a", &b"1"[..])
+        );
+        assert_eq!(query.facts.credentials, Credentials { authorization: false, other: true });
+        assert_eq!(cache.group.policy.encode_query(&query), bytes);
+    }
+}

@@ -1,0 +1,73 @@
+//! Naming entries by URL.
+
+use std::fmt::Display;
+
+use super::{key::target_of, policy::Http};
+use crate::{ClusterCacheLayer, WriteError, exchange::KeyBytes, limits};
+
+/// Where a URL is cached. See [`ClusterCacheLayer::locate`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Location {
+    /// The id of the member that owns the URL.
+    pub owner: String,
+    /// Whether this node holds a fresh response, owned or as a hot copy.
+    pub cached_here: bool,
+    /// Whether the owner holds a fresh response.
+    pub cached_at_owner: bool,
+}
+
+impl<M: Send + Sync + 'static> ClusterCacheLayer<Http<M>> {
+    /// Removes a URL, with all its variants and keys, on every member.
+    ///
+    /// The URL is absolute, with the host that clients use. A path alone will do if the cache
+    /// [ignores the host](crate::Builder::ignore_host).
+    pub fn remove(&self, url: impl Display) -> impl Future<Output = Result<(), WriteError>> + Send {
+        let keys = &self.group.policy.keys;
+        let targets = keys.parse_url(&url.to_string()).map(|(uri, hosts)| {
+            let each =
+                |host: &String| keys.targets(uri.scheme_str(), host.as_bytes(), target_of(&uri));
+            hosts.iter().flat_map(each).collect()
+        });
+        let group = self.group.clone();
+        async move { group.remove_everywhere(targets?).await }
+    }
+
+    /// Removes every URL that starts with `prefix`, on every member. It looks at each entry, so
+    /// prefer tags for frequent removals.
+    pub fn remove_prefix(
+        &self,
+        prefix: impl Display,
+    ) -> impl Future<Output = Result<(), WriteError>> + Send {
+        let keys = &self.group.policy.keys;
+        let targets = keys.parse_url(&prefix.to_string()).map(|(uri, hosts)| {
+            let each =
+                |host: &String| keys.prefix(uri.scheme_str(), host.as_bytes(), target_of(&uri));
+            hosts.iter().map(each).collect()
+        });
+        let group = self.group.clone();
+        async move { group.remove_everywhere(targets?).await }
+    }
+
+    /// Where a plain GET of `url` is cached: one with no further parts in its key.
+    pub async fn locate(&self, url: &str) -> Result<Location, WriteError> {
+        let keys = &self.group.policy.keys;
+        let (uri, hosts) = keys.parse_url(url)?;
+        let mut key = KeyBytes::new();
+        let host = hosts.first().map_or(&[][..], String::as_bytes);
+        keys.write_url(&mut key, uri.scheme_str(), host, target_of(&uri));
+        WriteError::check_size("URL", key.len(), limits::KEY)?;
+        let (group, cached_here) = (&self.group, self.group.holds(&key));
+        Ok(match group.node().find_owner(&key, &[]).await {
+            Some(owner) => {
+                let cached_at_owner = group.is_held_by(&owner, key.to_vec().into()).await;
+                Location { owner: owner.hello.member.clone(), cached_here, cached_at_owner }
+            }
+            None => Location {
+                owner: group.node().id().into(),
+                cached_here,
+                cached_at_owner: cached_here,
+            },
+        })
+    }
+}

@@ -1,0 +1,236 @@
+//! Making one request's response from a result: its age, its conditions and its ranges.
+
+use std::{
+    convert::Infallible,
+    ops::Range,
+    pin::Pin,
+    task::{Context, Poll, ready},
+    time::SystemTime,
+};
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
+use http_body::{Body, Frame};
+use http_body_util::StreamBody;
+
+use super::{
+    head::Head,
+    rules::{conditional, date, range, request::Facts},
+};
+use crate::{
+    body::{Content, Payload, Polled},
+    entry::{Answer, Share, Trail},
+    error::{BoxError, Failure},
+    exchange::add_status,
+    time::Tick,
+};
+
+/// The parts of a request that shape its response.
+#[derive(Clone, Copy)]
+pub(super) struct Asked<'a> {
+    pub(super) method: &'a Method,
+    pub(super) headers: &'a HeaderMap,
+    pub(super) facts: &'a Facts,
+}
+
+#[inline]
+pub(super) fn hit(asked: Asked<'_>, head: &Head, body: Payload, now: Tick) -> Response<Payload> {
+    let mut response = Response::new(body);
+    *response.status_mut() = head.common.status;
+    *response.headers_mut() = head.common.headers.clone();
+    let age = now.since(head.common.terms.born).as_secs().min(1 << 31);
+    if let Some(value) = response.headers_mut().get_mut(header::AGE) {
+        *value = if age == 0 { const { HeaderValue::from_static("0") } } else { age.into() };
+    }
+    shape(asked, &mut response);
+    response
+}
+
+pub(super) fn answer(asked: Asked<'_>, answer: Answer<Head>, now: Tick) -> Response<Payload> {
+    let Answer { item, share, trail, body } = answer;
+    let status = trail.status(share);
+    let mut response = match item.head.own.as_ref().and_then(|own| own.headers.clone()) {
+        Some(headers) => {
+            let mut response = Response::new(body);
+            (*response.status_mut(), *response.headers_mut()) = (item.head.common.status, headers);
+            add_status(response.headers_mut(), status);
+            shape(asked, &mut response);
+            response
+        }
+        None => {
+            let mut response = hit(asked, &item.head, body, now);
+            let headers = response.headers_mut();
+            if let header::Entry::Occupied(mut lines) = headers.entry(header::CACHE_STATUS) {
+                lines.iter_mut().next_back().into_iter().for_each(|ours| *ours = status.clone());
+            }
+            // An Age says that the origin did not make the response for this request.
+            if trail.loaded
+                && !trail.coalesced
+                && headers.get(header::AGE).is_some_and(|age| age == "0")
+            {
+                headers.remove(header::AGE);
+            }
+            response
+        }
+    };
+    if let Some(own) = item.head.own {
+        *response.extensions_mut() = own.extensions.clone();
+        if response.status() != item.head.common.status {
+            response.extensions_mut().remove::<hyper::ext::ReasonPhrase>();
+        }
+    }
+    response
+}
+
+/// A response that the cache makes up.
+pub(super) fn refusal(status: StatusCode, why: &str) -> Response<Payload> {
+    let mut response = Response::new(Payload::data(format!("{why}\n").into()));
+    *response.status_mut() = status;
+    let headers = response.headers_mut();
+    headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
+    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    if status == StatusCode::SERVICE_UNAVAILABLE {
+        headers.insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
+    }
+    add_status(headers, Trail { loaded: true, ..Trail::default() }.status(Share::Error));
+    response
+}
+
+pub(super) fn failure(failure: &Failure) -> Response<Payload> {
+    let status = match failure {
+        Failure::Load(_) => StatusCode::BAD_GATEWAY,
+        Failure::Panic => StatusCode::INTERNAL_SERVER_ERROR,
+        Failure::Timeout => StatusCode::GATEWAY_TIMEOUT,
+        Failure::TooManyLoads | Failure::TooManyWaiters => StatusCode::SERVICE_UNAVAILABLE,
+    };
+    refusal(status, &failure.to_string())
+}
+
+#[inline]
+fn shape(asked: Asked<'_>, response: &mut Response<Payload>) {
+    if (asked.facts.conditional || asked.facts.range) && asked.method != Method::POST {
+        narrow(asked, response);
+    }
+    if asked.method == Method::HEAD {
+        let length = std::mem::replace(response.body_mut(), Payload::empty()).length();
+        if let Some(length) = length.filter(|&length| length > 0) {
+            response.headers_mut().entry(header::CONTENT_LENGTH).or_insert_with(|| length.into());
+        }
+    }
+}
+
+fn narrow(asked: Asked<'_>, response: &mut Response<Payload>) {
+    let (status, now) = (response.status(), date::unix(SystemTime::now()));
+    if !status.is_success() || status == StatusCode::PARTIAL_CONTENT {
+        return;
+    } else if conditional::is_not_modified(asked.headers, response.headers(), now) {
+        return empty(response, StatusCode::NOT_MODIFIED);
+    } else if status != StatusCode::OK
+        || asked.method != Method::GET
+        || !conditional::allows_range(asked.headers, response.headers(), now)
+    {
+        return;
+    }
+    let Some(length) = response.body().length() else { return };
+    let Some(ranges) = range::resolve(asked.headers, length) else { return };
+    let body = match (&ranges[..], response.body_mut()) {
+        ([], _) => {
+            empty(response, StatusCode::RANGE_NOT_SATISFIABLE);
+            // With these, a cache further on could keep the refusal as the URL's response.
+            response.headers_mut().remove(header::CACHE_CONTROL);
+            response.headers_mut().remove(header::EXPIRES);
+            return set(response, header::CONTENT_RANGE, format!("bytes */{length}"));
+        }
+        ([only], Payload::Whole(content)) => Payload::data(slice(&content.data, only)),
+        ([only], _) if only.start > MAX_SKIP => return,
+        ([only], body) => {
+            let body = std::mem::replace(body, Payload::empty());
+            Payload::stream(Slice { body, wanted: only.clone() }, Some(only.end - only.start))
+        }
+        (several, Payload::Whole(Content { data, .. })) => {
+            let data = data.clone();
+            multipart(response, &data, several)
+        }
+        _ => return,
+    };
+    if let [only] = &ranges[..] {
+        set(response, header::CONTENT_RANGE, content_range(only, length));
+    }
+    response.headers_mut().insert(header::CONTENT_LENGTH, body.length().unwrap_or(0).into());
+    response.headers_mut().remove(header::TRANSFER_ENCODING);
+    (*response.status_mut(), *response.body_mut()) = (StatusCode::PARTIAL_CONTENT, body);
+}
+
+/// The most bytes of a stream that are read and thrown away to reach a range.
+const MAX_SKIP: u64 = 64 << 20;
+
+fn empty(response: &mut Response<Payload>, status: StatusCode) {
+    (*response.status_mut(), *response.body_mut()) = (status, Payload::empty());
+    for name in [
+        "content-length",
+        "content-type",
+        "content-encoding",
+        "content-language",
+        "transfer-encoding",
+    ] {
+        response.headers_mut().remove(name);
+    }
+}
+
+fn set(response: &mut Response<Payload>, name: header::HeaderName, text: String) {
+    response.headers_mut().extend(HeaderValue::try_from(text).ok().map(|value| (name, value)));
+}
+
+fn content_range(range: &Range<u64>, length: u64) -> String {
+    format!("bytes {}-{}/{length}", range.start, range.end - 1)
+}
+
+/// The part of `data` that is within `range`.
+fn slice(data: &Bytes, range: &Range<u64>) -> Bytes {
+    let within = |at: u64| usize::try_from(at).unwrap_or(usize::MAX).min(data.len());
+    data.slice(within(range.start)..within(range.end))
+}
+
+fn multipart(response: &mut Response<Payload>, data: &Bytes, ranges: &[Range<u64>]) -> Payload {
+    let boundary = format!("{:032x}", fastrand::u128(..));
+    let kind = response.headers().get(header::CONTENT_TYPE);
+    let kind =
+        kind.map(|kind| [b"Content-Type: ", kind.as_bytes(), b"\r\n"].concat()).unwrap_or_default();
+    let mut chunks = Vec::<Bytes>::new();
+    for range in ranges {
+        let span = format!("Content-Range: {}\r\n\r\n", content_range(range, data.len() as u64));
+        let head = [format!("\r\n--{boundary}\r\n").as_bytes(), &kind, span.as_bytes()].concat();
+        chunks.extend([head.into(), slice(data, range)]);
+    }
+    chunks.push(format!("\r\n--{boundary}--\r\n").into());
+    set(response, header::CONTENT_TYPE, format!("multipart/byteranges; boundary={boundary}"));
+    let length = chunks.iter().map(|chunk| chunk.len() as u64).sum();
+    let frames = chunks.into_iter().map(|chunk| Ok::<_, Infallible>(Frame::data(chunk)));
+    Payload::stream(StreamBody::new(futures::stream::iter(frames)), Some(length))
+}
+
+/// One range of a body that is still arriving.
+struct Slice {
+    body: Payload,
+    /// Counted from the next byte of `body`.
+    wanted: Range<u64>,
+}
+
+impl Body for Slice {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
+        while !self.wanted.is_empty() {
+            let Some(frame) = ready!(Pin::new(&mut self.body).poll_frame(cx)?) else { break };
+            let data = frame.into_data().unwrap_or_default();
+            let (part, passed) = (slice(&data, &self.wanted), data.len() as u64);
+            self.wanted =
+                self.wanted.start.saturating_sub(passed)..self.wanted.end.saturating_sub(passed);
+            if !part.is_empty() {
+                return Poll::Ready(Some(Ok(Frame::data(part))));
+            }
+        }
+        Poll::Ready(None)
+    }
+}

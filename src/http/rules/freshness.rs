@@ -1,0 +1,253 @@
+//! Whether a response may be stored, for how long, and for whom (RFC 9111, sections 3 and 4.2).
+
+use std::time::Duration;
+
+use http::{HeaderMap, HeaderName, StatusCode, header};
+
+use super::{
+    conditional::has_validator,
+    date,
+    directives::{RequestDirectives, ResponseDirectives, seconds},
+    fields::{list, single},
+    request::Credentials,
+};
+use crate::{
+    entry::Share,
+    time::{Lifetime, Standing, Tick, Window},
+};
+
+/// How long a stale response with a validator is kept, so that a 304 can renew it.
+const KEEP_TO_VALIDATE: Duration = Duration::from_secs(3600);
+/// How long any other is kept, for requests with `max-stale`.
+const KEEP: Duration = Duration::from_secs(60);
+
+/// What to do with a response that sets a cookie.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum SetCookie {
+    /// Do not store it or share it.
+    #[default]
+    Bypass,
+    /// Store it without the cookie, which only the caller whose request ran gets.
+    Strip,
+    /// Store it with the cookie, which every client then gets.
+    Share,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Options {
+    pub(crate) default_ttl: Option<Duration>,
+    pub(crate) forced_ttl: Option<Duration>,
+    pub(crate) heuristic_limit: Duration,
+    pub(crate) stale_while_revalidate: Duration,
+    pub(crate) stale_if_error: Duration,
+    pub(crate) stale_with_s_maxage: bool,
+    pub(crate) cdn_cache_control: bool,
+    pub(crate) obey_clients: bool,
+    pub(crate) set_cookie: SetCookie,
+    /// The whole cluster is one user of the service that it calls.
+    pub(crate) one_user: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            default_ttl: None,
+            forced_ttl: None,
+            heuristic_limit: Duration::from_secs(24 * 3600),
+            stale_while_revalidate: Duration::ZERO,
+            stale_if_error: Duration::ZERO,
+            stale_with_s_maxage: false,
+            cdn_cache_control: false,
+            obey_clients: false,
+            set_cookie: SetCookie::default(),
+            one_user: false,
+        }
+    }
+}
+
+/// When a load began and ended.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Timing {
+    pub(crate) sent: Tick,
+    pub(crate) received: Tick,
+    /// `received`, in seconds since 1970.
+    pub(crate) unix: i64,
+}
+
+/// The conditions on reusing a response.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Terms {
+    /// When its age was zero.
+    pub(crate) born: Tick,
+    /// Requests with a cookie may have it.
+    pub(crate) for_cookies: bool,
+    /// Requests with `Authorization` may have it.
+    pub(crate) for_authorized: bool,
+    /// It was never fresh here, so each use must be validated.
+    pub(crate) single_use: bool,
+    /// Not even a client may ask for it stale.
+    pub(crate) never_stale: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Verdict {
+    pub(crate) share: Share,
+    pub(crate) life: Lifetime,
+    pub(crate) terms: Terms,
+    /// Headers that only the caller whose request ran may see.
+    pub(crate) own_fields: Vec<HeaderName>,
+}
+
+fn secs(seconds: impl Into<i64>) -> Duration {
+    Duration::from_secs(seconds.into().max(0).unsigned_abs())
+}
+
+/// The statuses that may be given a lifetime which they did not state (RFC 9110, section 15.1).
+fn is_heuristic(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501)
+}
+
+/// The statuses of RFC 9110 whose caching rules are implemented here.
+fn is_understood(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 200..=205 | 300..=303 | 307 | 308 | 400..=417 | 421 | 422 | 426 | 500..=505)
+}
+
+impl Options {
+    pub(crate) fn judge(
+        &self,
+        credentials: Credentials,
+        status: StatusCode,
+        headers: &HeaderMap,
+        timing: Timing,
+    ) -> Verdict {
+        let targeted =
+            self.cdn_cache_control.then(|| ResponseDirectives::parse_targeted(headers)).flatten();
+        let use_expires = targeted.is_none();
+        let mut cc = targeted.unwrap_or_else(|| ResponseDirectives::parse(headers));
+        if self.set_cookie == SetCookie::Strip {
+            cc.own_fields.push(header::SET_COOKIE);
+        }
+
+        let date = date::header(headers, header::DATE, timing.unix).unwrap_or(timing.unix);
+        let expires = (use_expires && headers.contains_key(header::EXPIRES)).then(|| {
+            date::header(headers, header::EXPIRES, timing.unix)
+                .map_or(Duration::ZERO, |at| secs(at - date))
+        });
+        let stated = cc.s_maxage.or(cc.max_age).map(secs).or(expires);
+        // A 405 or 501 is about one method, and HEAD shares its entries with GET.
+        let configurable = is_heuristic(status) && !matches!(status.as_u16(), 405 | 414 | 501);
+        let forced = self.forced_ttl.filter(|_| configurable && !credentials.any());
+        let guessed = || {
+            let modified = date::header(headers, header::LAST_MODIFIED, timing.unix);
+            let heuristic = modified.filter(|_| is_heuristic(status) || cc.public);
+            let heuristic = heuristic.map(|at| (secs(date - at) / 10).min(self.heuristic_limit));
+            self.default_ttl.filter(|_| configurable).or(heuristic)
+        };
+        let lifetime =
+            forced.or_else(|| stated.or_else(guessed).filter(|_| !cc.no_cache)).unwrap_or_default();
+
+        // Section 4.2.3. An invalid Age is ignored (section 5.1).
+        let delay = timing.received.since(timing.sent);
+        let age = list(headers, header::AGE).next().and_then(seconds).map_or(Duration::ZERO, secs);
+        let apparent_age = secs(timing.unix - date);
+        let born = timing.received.minus(apparent_age.max(age + delay));
+        let age_when_sent = age.max(apparent_age.saturating_sub(delay + Duration::from_secs(1)));
+
+        let must_revalidate =
+            forced.is_none() && (cc.must_revalidate || cc.proxy_revalidate || cc.no_cache);
+        let never_stale = must_revalidate
+            || forced.is_none() && cc.s_maxage.is_some() && !self.stale_with_s_maxage;
+        let single_use = forced.is_none() && lifetime <= age_when_sent;
+        let window = |stated: Option<u32>, default: Duration| -> Window {
+            let default = if single_use { Duration::ZERO } else { default };
+            if never_stale { Duration::ZERO } else { stated.map_or(default, secs) }.into()
+        };
+        let life = Lifetime {
+            while_refreshing: window(cc.stale_while_revalidate, self.stale_while_revalidate),
+            if_error: window(cc.stale_if_error, self.stale_if_error),
+            keep: if has_validator(headers) { KEEP_TO_VALIDATE } else { KEEP }.into(),
+            ..Lifetime::until(if forced.is_some() { timing.received } else { born }.plus(lifetime))
+        };
+        let meant_for_reuse = !single_use || cc.public || life.refreshes();
+        let for_cookies = forced.is_none() && stated.is_some() && meant_for_reuse;
+        let permits = cc.public || cc.must_revalidate || cc.s_maxage.is_some();
+        let for_authorized = permits && forced.is_none() && (stated.is_some() || single_use);
+        let terms = Terms { born, for_cookies, for_authorized, single_use, never_stale };
+
+        let forbidden = if cc.must_understand { !is_understood(status) } else { cc.no_store };
+        let sets_cookie = headers.contains_key(header::SET_COOKIE)
+            && self.set_cookie == SetCookie::Bypass
+            && !cc.own_fields.contains(&header::SET_COOKIE);
+        let event_stream = single(headers, header::CONTENT_TYPE)
+            .is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"));
+        let private = cc.private && !self.one_user
+            || forbidden
+            || cc.malformed
+            || sets_cookie
+            || event_stream;
+        let storable = stated.is_some() || cc.public || is_heuristic(status);
+        let useful = !single_use
+            || has_validator(headers) && status.is_success()
+            || timing.received < life.expires.plus(life.while_refreshing.max(life.if_error).into());
+
+        let share = match status.as_u16() {
+            // These answer what one request asked, not what the URL holds.
+            ..200 | 206 | 304 | 412 | 416 => Share::Caller,
+            500..600 if private || !terms.admits(credentials) => Share::Caller,
+            _ if private || !terms.admits(credentials) => Share::Uncacheable,
+            _ if storable && useful => Share::Store,
+            500..600 => Share::Error,
+            404 | 410 if stated.is_none() && !cc.no_cache => Share::Once,
+            _ => Share::Uncacheable,
+        };
+        Verdict { share, life, terms, own_fields: cc.own_fields }
+    }
+
+    /// What a request may do with a stored response (RFC 9111, sections 4 and 5.2.1).
+    #[inline]
+    pub(crate) fn standing(
+        &self,
+        asked: &RequestDirectives,
+        terms: &Terms,
+        life: &Lifetime,
+        now: Tick,
+    ) -> Standing {
+        let too_old = || {
+            asked.no_cache
+                || asked.max_age.is_some_and(|max| now.since(terms.born) >= secs(max))
+                || asked.min_fresh.is_some_and(|min| life.expires.since(now) < secs(min))
+        };
+        let unusable = if terms.single_use { Standing::SingleUse } else { Standing::Stale };
+        if now < life.expires && !terms.single_use {
+            return if self.obey_clients && too_old() { Standing::Stale } else { Standing::Fresh };
+        }
+        let tolerated = asked.max_stale.is_some_and(|max| now.since(life.expires) <= secs(max));
+        let while_refreshing = life.refreshes() && life.standing(now) != Standing::Stale;
+        if too_old() || terms.never_stale || !(tolerated || while_refreshing) {
+            return unusable;
+        }
+        Standing::Refresh
+    }
+}
+
+impl Terms {
+    #[inline]
+    pub(crate) fn admits(&self, credentials: Credentials) -> bool {
+        (self.for_authorized || !credentials.authorization)
+            && (self.for_cookies || !credentials.other)
+    }
+
+    /// RFC 5861, section 4: the response or the request may allow it.
+    pub(crate) fn covers_error(
+        &self,
+        asked: &RequestDirectives,
+        life: &Lifetime,
+        now: Tick,
+    ) -> bool {
+        let tolerated =
+            asked.stale_if_error.is_some_and(|max| now.since(life.expires) <= secs(max));
+        let stated = life.if_error > Window::default() && life.covers_error(now);
+        stated || tolerated && !self.never_stale
+    }
+}

@@ -1,0 +1,76 @@
+//! What a request's headers mean to the cache, found in one pass.
+
+use http::{HeaderMap, header};
+
+use super::directives::RequestDirectives;
+use crate::{exchange::is_api_key, limits, stats::Bypass};
+
+/// The credentials of a request that its key does not cover.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Credentials {
+    /// `Authorization`, for which a response must say that it may be shared.
+    pub(crate) authorization: bool,
+    /// A cookie or an API key, for which a response must at least state its own lifetime.
+    pub(crate) other: bool,
+}
+
+impl Credentials {
+    pub(crate) fn any(self) -> bool {
+        self.authorization || self.other
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Facts {
+    pub(crate) directives: RequestDirectives,
+    pub(crate) credentials: Credentials,
+    pub(crate) conditional: bool,
+    pub(crate) range: bool,
+    /// The head announces a body.
+    pub(crate) framed: bool,
+    pub(crate) bypass: Option<Bypass>,
+}
+
+impl Facts {
+    #[inline]
+    pub(crate) fn of(headers: &HeaderMap) -> Self {
+        let mut facts = Self::default();
+        let (mut size, mut has_directives) = (0, false);
+        for (name, value) in headers {
+            let name = name.as_str();
+            size += name.len() + value.len();
+            match name {
+                "cache-control" | "pragma" => has_directives = true,
+                "authorization" => facts.credentials.authorization = true,
+                "cookie" => facts.credentials.other = true,
+                "if-none-match" | "if-modified-since" => facts.conditional = true,
+                "range" => facts.range = true,
+                "content-length" => facts.framed |= value != "0",
+                "transfer-encoding" => facts.framed = true,
+                // Only an origin may judge the first two (RFC 9111, section 4.3.2).
+                "if-match" | "if-unmodified-since" | "upgrade" => {
+                    facts.bypass = Some(Bypass::Request)
+                }
+                "accept" if value == "text/event-stream" => facts.bypass = Some(Bypass::Request),
+                _ => facts.credentials.other |= is_api_key(name),
+            }
+        }
+        if has_directives {
+            facts.directives = RequestDirectives::parse(headers);
+        }
+        if size > limits::HEADERS || headers.len() > limits::HEADER_LINES {
+            facts.bypass = Some(Bypass::TooLarge);
+        }
+        facts
+    }
+}
+
+/// The names and values of a request's cookies. A crumb with no `=` has no name.
+pub(crate) fn cookies(headers: &HeaderMap) -> impl Iterator<Item = (&[u8], &[u8])> {
+    let lines = headers.get_all(header::COOKIE).into_iter();
+    let crumbs = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
+    crumbs.map(<[u8]>::trim_ascii).filter(|crumb| !crumb.is_empty()).map(|crumb| {
+        let equals = crumb.iter().position(|&byte| byte == b'=');
+        equals.map_or((&[][..], crumb), |at| (crumb[..at].trim_ascii(), &crumb[at + 1..]))
+    })
+}

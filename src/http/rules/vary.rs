@@ -1,0 +1,114 @@
+//! Variants (RFC 9111, section 4.1).
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, header};
+use sha2::{Digest, Sha256};
+use smallvec::SmallVec;
+
+use super::fields::{list, members};
+use crate::exchange::is_api_key;
+
+/// The most headers that a response may vary on.
+const MAX_NAMES: usize = 32;
+
+type Normalised = SmallVec<[u8; 128]>;
+
+/// The request headers that a response was selected by, normalised and in order of name.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Selection(pub(crate) Vec<(HeaderName, Option<Bytes>)>);
+
+impl Selection {
+    /// `None` if no other request can be known to select the same response.
+    pub(crate) fn of(
+        response: &HeaderMap,
+        also: &[HeaderName],
+        request: &HeaderMap,
+    ) -> Option<Self> {
+        let name = |name: &[u8]| HeaderName::from_bytes(name).ok().filter(|name| name != "*");
+        let mut names: Vec<_> = list(response, header::VARY).map(name).collect::<Option<_>>()?;
+        names.extend_from_slice(also);
+        names.sort_by(|a, b| a.as_str().cmp(b.as_str()));
+        names.dedup();
+        let select = |name| {
+            let value = normalise(request, &name).map(|value| Bytes::copy_from_slice(&value));
+            (name, value)
+        };
+        (names.len() <= MAX_NAMES).then(|| Self(names.into_iter().map(select).collect()))
+    }
+
+    #[inline]
+    pub(crate) fn matches(&self, request: &HeaderMap) -> bool {
+        self.0.iter().all(|(name, value)| normalise(request, name).as_deref() == value.as_deref())
+    }
+
+    pub(crate) fn selects_alike(&self, a: &HeaderMap, b: &HeaderMap) -> bool {
+        self.0.iter().all(|(name, _)| normalise(a, name) == normalise(b, name))
+    }
+
+    /// Variants that vary differently could both match one request, so the newer replaces both.
+    pub(crate) fn replaces(&self, old: &Self) -> bool {
+        self == old || !self.0.iter().map(|(name, _)| name).eq(old.0.iter().map(|(name, _)| name))
+    }
+
+    pub(crate) fn weight(&self) -> usize {
+        let each = |(name, value): &(HeaderName, Option<Bytes>)| {
+            96 + name.as_str().len() + value.as_ref().map_or(0, Bytes::len)
+        };
+        self.0.iter().map(each).sum()
+    }
+}
+
+fn normalise(request: &HeaderMap, name: &HeaderName) -> Option<Normalised> {
+    let lines = request.get_all(name);
+    let sensitive = lines.iter().next()?.is_sensitive();
+    if name == header::ACCEPT_ENCODING
+        && let Some(codings) = shared_codings(request)
+    {
+        return Some(codings.as_bytes().into());
+    }
+    let known = matches!(name.as_str(), "authorization" | "proxy-authorization" | "cookie");
+    if known || sensitive || is_api_key(name.as_str()) {
+        let add = |hash: Sha256, line: &HeaderValue| hash.chain_update(line).chain_update("\n");
+        // The line feed, which no header can hold, keeps a digest apart from any plain value.
+        let digest = lines.iter().fold(Sha256::new(), add).finalize();
+        return Some([b'\n'].into_iter().chain(digest).collect());
+    }
+    let mut value = Normalised::new();
+    for member in lines.iter().flat_map(|line| members(line.as_bytes())) {
+        value.extend_from_slice(member);
+        value.push(b',');
+    }
+    if matches!(name.as_str(), "accept-language" | "accept-charset") {
+        value.retain(|byte| !byte.is_ascii_whitespace());
+        value.make_ascii_lowercase();
+    }
+    Some(value)
+}
+
+/// `Accept-Encoding` cut down to the codings that all browsers share. A load sends this in place
+/// of the original, so every client with the same result can read the same bytes. `None` if the
+/// header is absent, or accepts none of them.
+pub(crate) fn shared_codings(request: &HeaderMap) -> Option<&'static str> {
+    request.get(header::ACCEPT_ENCODING)?;
+    let (mut br, mut gzip, mut identity, mut any) = (None, None, None, None);
+    for member in list(request, header::ACCEPT_ENCODING) {
+        let mut parts = member.splitn(2, |&byte| byte == b';').map(<[u8]>::trim_ascii);
+        let (coding, weight) = (parts.next()?, parts.next());
+        let accepted = weight.is_none_or(|weight| weight.iter().any(|d| (b'1'..=b'9').contains(d)));
+        let slot = match coding {
+            b"*" => &mut any,
+            _ if coding.eq_ignore_ascii_case(b"br") => &mut br,
+            _ if coding.eq_ignore_ascii_case(b"gzip") => &mut gzip,
+            _ if coding.eq_ignore_ascii_case(b"identity") => &mut identity,
+            _ => continue,
+        };
+        *slot = Some(accepted && slot.unwrap_or(true));
+    }
+    match (br.or(any), gzip.or(any), identity.or(any)) {
+        (_, _, Some(false)) => None,
+        (Some(true), Some(true), _) => Some("br, gzip"),
+        (Some(true), _, _) => Some("br"),
+        (_, Some(true), _) => Some("gzip"),
+        _ => Some("identity"),
+    }
+}

@@ -1,0 +1,244 @@
+//! Sorting requests into hits, misses, writes and those that pass.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{Method, Request, Response, StatusCode, Version, header, request::Parts};
+use http_body::Body;
+
+use super::{
+    key::target_of,
+    load::HttpLoad,
+    policy::{Http, Methods, Query},
+    respond::{self, Asked},
+    rules::{fields, range, reference, request::Facts},
+};
+use crate::{
+    body::{Content, Payload},
+    entry::Target,
+    error::BoxError,
+    exchange::{
+        Bypassing, Forwarded, HttpService, KeyBytes, Reply, Replying, ResponseBody, pass,
+        put_digest, put_header,
+    },
+    group::{Fit, Group, NoLoad, Plan, Source},
+    layer::{ResponseFuture, Serve},
+    peer::message::Want,
+    stats::Bypass,
+    time::Standing,
+};
+
+impl<M, S, B> Serve<Request<B>, S> for Http<M>
+where
+    M: Methods<B>,
+    S: HttpService<B>,
+    B: Body<Error: Into<BoxError>> + Send + 'static,
+{
+    type Response = Response<ResponseBody<S::Body>>;
+    type Error = S::Error;
+    type Bypass = Bypassing<S, Request<B>>;
+
+    #[inline]
+    fn serve(group: &Arc<Group<Self>>, inner: &S, request: Request<B>) -> Replying<S, B> {
+        let (parts, body) = request.into_parts();
+        if Forwarded::find(&parts.extensions).is_some_and(|forwarded| !forwarded.is_for(group)) {
+            return pass(group, inner.clone(), Request::from_parts(parts, body), Bypass::Request);
+        }
+        let policy = &group.policy;
+        match parts.method {
+            Method::GET | Method::HEAD => read(group, inner, parts, body, None),
+            Method::POST if policy.post.as_ref().is_some_and(|post| (post.applies)(&parts)) => {
+                read_post(group, inner, parts, body)
+            }
+            Method::OPTIONS | Method::TRACE | Method::CONNECT => {
+                pass(group, inner.clone(), Request::from_parts(parts, body), Bypass::Method)
+            }
+            _ if policy.invalidate_on_write => write(group, inner, parts, body),
+            _ => pass(group, inner.clone(), Request::from_parts(parts, body), Bypass::Method),
+        }
+    }
+}
+
+/// `posted` is the body of a POST that is cached.
+#[inline]
+fn read<M, S, B>(
+    group: &Arc<Group<Http<M>>>,
+    inner: &S,
+    mut parts: Parts,
+    body: B,
+    posted: Option<Bytes>,
+) -> Replying<S, B>
+where
+    M: Methods<B>,
+    S: HttpService<B>,
+    B: Body + Send + 'static,
+{
+    let policy = &group.policy;
+    let mut facts = Facts::of(&parts.headers);
+    let mut key = KeyBytes::new();
+    let refused = facts.directives.no_store && policy.options.obey_clients
+        || posted.is_none() && has_body(&parts, &facts, &body, policy.keys.outgoing);
+    let keyed = match facts.bypass {
+        Some(reason) => Err(reason),
+        None if refused => Err(Bypass::Request),
+        None => policy.keys.write(&parts, &mut key, &mut facts.credentials),
+    };
+    if let Err(reason) = keyed {
+        return pass(group, inner.clone(), Request::from_parts(parts, body), reason);
+    }
+    if let Some(data) = &posted {
+        put_header(&mut key, &parts.headers, &header::CONTENT_TYPE);
+        put_header(&mut key, &parts.headers, &header::CONTENT_ENCODING);
+        put_digest(&mut key, b'b', data);
+    }
+
+    let forwarded = parts.extensions.remove::<Forwarded>();
+    if forwarded.is_none() {
+        let now = group.clock.now();
+        let hit = group.hit(&key, |entry| {
+            let (head, life) = (&entry.item.head, &entry.item.life);
+            let fresh = policy.fits(&parts.headers, &facts, head) == Fit::Yes
+                && policy.options.standing(&facts.directives, &head.common.terms, life, now)
+                    == Standing::Fresh;
+            let asked = Asked { method: &parts.method, headers: &parts.headers, facts: &facts };
+            fresh.then(|| respond::hit(asked, head, Payload::Whole(entry.content()), now))
+        });
+        if let Some(response) = hit {
+            return ResponseFuture::ready(Ok(response.map(ResponseBody::cached)));
+        }
+    }
+
+    let (method, uri) = (parts.method.clone(), policy.keys.uri(&parts).clone());
+    let query = Query {
+        method,
+        uri,
+        headers: parts.headers.clone(),
+        body: posted.unwrap_or_default(),
+        facts,
+    };
+    let load = HttpLoad {
+        group: group.clone(),
+        service: inner.clone(),
+        request: Request::from_parts(parts, body),
+        key: Bytes::copy_from_slice(&key),
+        query: Arc::new(query),
+    };
+    match forwarded {
+        Some(forwarded) => {
+            forwarded.offer::<Http<M>, _>(&key, load);
+            ResponseFuture::ready(Ok(Forwarded::receipt()))
+        }
+        None => ResponseFuture::miss(miss(load)),
+    }
+}
+
+#[inline]
+fn has_body(parts: &Parts, facts: &Facts, body: &impl Body, outgoing: bool) -> bool {
+    // Some wrappers hide the size of a body, but an HTTP/1 request has none unless its head says.
+    let size = body.size_hint();
+    let may_have = || facts.framed || outgoing || parts.version > Version::HTTP_11;
+    !body.is_end_stream() && size.upper() != Some(0) && (size.lower() > 0 || may_have())
+}
+
+async fn miss<M: Methods<B>, S: HttpService<B>, B: Send + 'static>(
+    load: HttpLoad<M, S, B>,
+) -> Reply<S, B> {
+    let (group, key, query) = (load.group.clone(), load.key.clone(), load.query.clone());
+    let directives = query.facts.directives;
+    let limit = group.settings.max_entry as u64;
+    let out_of_reach =
+        query.facts.range && range::first_byte(&query.headers).is_some_and(|at| at > limit);
+    let outcome = if directives.only_if_cached || directives.no_store || out_of_reach {
+        // These must not fill the cache, but what the owner already has will do.
+        let peek = group.read(key, query.clone(), Source::<NoLoad>::Nobody, Plan::new(Want::Peek));
+        match Box::pin(peek).await {
+            Ok(answer) => Ok(answer),
+            Err(_) if directives.only_if_cached => {
+                let response = respond::refusal(StatusCode::GATEWAY_TIMEOUT, "not in the cache");
+                return Ok(response.map(ResponseBody::cached));
+            }
+            Err(_) => {
+                let reason = if out_of_reach { Bypass::TooLarge } else { Bypass::Request };
+                group.counters.bypass(reason);
+                return Bypassing::new(load.service, load.request, Some(reason)).await;
+            }
+        }
+    } else {
+        group.read(key, query.clone(), Source::Caller(load), Plan::new(Want::Read)).await
+    };
+    let asked = Asked { method: &query.method, headers: &query.headers, facts: &query.facts };
+    let response = match outcome.map_err(|unanswered| unanswered.into_failure()) {
+        Ok(answer) => respond::answer(asked, answer, group.clock.now()),
+        Err((_, Some(error))) => return Err(error),
+        Err((failure, None)) => respond::failure(&failure),
+    };
+    Ok(response.map(ResponseBody::cached))
+}
+
+/// A body of unknown length passes, since reading it could not be undone if it proved too long.
+fn read_post<M, S, B>(
+    group: &Arc<Group<Http<M>>>,
+    inner: &S,
+    parts: Parts,
+    body: B,
+) -> Replying<S, B>
+where
+    M: Methods<B>,
+    S: HttpService<B>,
+    B: Body<Error: Into<BoxError>> + Send + 'static,
+{
+    let limit = group.policy.post.as_ref().map_or(0, |post| post.max_body);
+    let length = body.size_hint().exact().or(fields::content_length(&parts.headers));
+    if length.is_none_or(|length| length > limit as u64) {
+        return pass(group, inner.clone(), Request::from_parts(parts, body), Bypass::TooLarge);
+    }
+    let (group, inner) = (group.clone(), inner.clone());
+    ResponseFuture::miss(async move {
+        let mut payload = Payload::stream(body, length);
+        payload.gather(usize::MAX).await;
+        let whole = match payload {
+            Payload::Whole(Content { data, .. }) => M::rebuild(data.clone()).zip(Some(data)),
+            _ => None,
+        };
+        let Some((body, data)) = whole else {
+            let response =
+                respond::refusal(StatusCode::BAD_REQUEST, "the request body ended early");
+            return Ok(response.map(ResponseBody::cached));
+        };
+        let reply = read(&group, &inner, parts, body, Some(data));
+        reply.await
+    })
+}
+
+/// RFC 9111, section 4.4. The response waits until every member that is up has let go.
+fn write<M, S, B>(group: &Arc<Group<Http<M>>>, inner: &S, parts: Parts, body: B) -> Replying<S, B>
+where
+    M: Methods<B>,
+    S: HttpService<B>,
+    B: Send + 'static,
+{
+    let keys = &group.policy.keys;
+    let uri = keys.uri(&parts).clone();
+    let authority = || uri.authority().map_or(&[][..], |authority| authority.as_str().as_bytes());
+    let host = String::from_utf8_lossy(keys.host(&parts).unwrap_or_else(authority)).into_owned();
+    let alias = keys.customise(&parts).and_then(|key| key.into_target());
+    let reply = pass(group, inner.clone(), Request::from_parts(parts, body), Bypass::Method);
+    let group = group.clone();
+    ResponseFuture::miss(async move {
+        let response = reply.await?;
+        if matches!(response.status().as_u16(), 200..400) {
+            let keys = &group.policy.keys;
+            let (scheme, own) = (uri.scheme_str().filter(|_| keys.outgoing), target_of(&uri));
+            let named = [header::LOCATION, header::CONTENT_LOCATION].map(|name| {
+                reference::resolve(scheme, &host, own, response.headers().get(name)?.to_str().ok()?)
+            });
+            let urls = [Some(own.to_owned()), alias].into_iter().chain(named).flatten();
+            let targets = urls.flat_map(|target| keys.targets(scheme, host.as_bytes(), &target));
+            let targets: Vec<Target> = targets.filter(|target| target.check().is_ok()).collect();
+            if let Err(error) = group.remove_everywhere(targets).await {
+                tracing::debug!(group = group.name(), %error, "a write did not reach every member");
+            }
+        }
+        Ok(response)
+    })
+}

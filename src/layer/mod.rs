@@ -1,0 +1,114 @@
+//! The layer, its service and its future, generic over one policy.
+
+mod builder;
+mod future;
+mod service;
+
+use std::{any::Any, fmt, sync::Arc};
+
+use bytes::Bytes;
+use tower::Layer;
+
+pub(crate) use self::service::Serve;
+pub use self::{builder::Builder, future::ResponseFuture, service::ClusterCache};
+use crate::{
+    cluster::{Cluster, PeerService, Tenant},
+    entry::Target,
+    error::WriteError,
+    group::{Group, OwnerLoad, Rules},
+    stats::Stats,
+};
+
+/// A kind of service that can be cached: how its requests become keys, and what may be shared.
+///
+/// The policies are [`Http`](crate::http::Http), [`Values`](crate::value::Values) and, with the
+/// feature `grpc`, `Grpc`. The trait is sealed.
+pub trait Policy: Rules {}
+
+impl<P: Rules> Policy for P {}
+
+/// Caches a service's responses across a cluster, with one load for each key.
+///
+/// The layer is also the handle to its group: clones share one cache, and can remove entries and
+/// read counters. Start with [`http`](Self::http), [`http_client`](Self::http_client),
+/// [`values`](Self::values) or, with the feature `grpc`, `grpc`.
+pub struct ClusterCacheLayer<P: Policy> {
+    pub(crate) group: Arc<Group<P>>,
+}
+
+impl<P: Policy> ClusterCacheLayer<P> {
+    /// The group called `name`, if this node has one with this policy.
+    pub fn find(cluster: &Cluster, name: &str) -> Option<Self> {
+        let tenant: Arc<dyn Any + Send + Sync> = cluster.node().tenant(name.as_bytes())?;
+        Some(Self { group: tenant.downcast().ok()? })
+    }
+
+    /// The group's name.
+    pub fn name(&self) -> &str {
+        self.group.name()
+    }
+
+    /// The group's counters on this node.
+    pub fn stats(&self) -> Stats {
+        self.group.stats()
+    }
+
+    /// Removes every entry with this tag, on every member.
+    ///
+    /// After `Ok`, no read that starts later sees what was removed, even from a load that was
+    /// already running. The same holds for every other removal, and for `set`.
+    pub async fn remove_tag(&self, tag: impl AsRef<[u8]>) -> Result<(), WriteError> {
+        self.group.remove_everywhere(vec![Target::Tag(Bytes::copy_from_slice(tag.as_ref()))]).await
+    }
+
+    /// Removes every entry of the group, on every member.
+    pub async fn clear(&self) -> Result<(), WriteError> {
+        self.group.remove_everywhere(vec![Target::All]).await
+    }
+}
+
+impl<P: Policy> Clone for ClusterCacheLayer<P> {
+    fn clone(&self) -> Self {
+        Self { group: self.group.clone() }
+    }
+}
+
+impl<P: Policy, S> Layer<S> for ClusterCacheLayer<P> {
+    type Service = ClusterCache<P, S>;
+
+    fn layer(&self, inner: S) -> Self::Service {
+        ClusterCache { layer: self.clone(), inner }
+    }
+}
+
+impl<P: Policy> fmt::Debug for ClusterCacheLayer<P> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ClusterCacheLayer").field("name", &self.name()).finish_non_exhaustive()
+    }
+}
+
+/// A policy whose owners can load through a finished stack `S`.
+pub trait LoadThrough<S>: Policy {
+    fn owner_load(group: &Arc<Group<Self>>, stack: S) -> Arc<dyn OwnerLoad<Self>>;
+}
+
+impl PeerService {
+    /// Lets this node load the keys that it owns when another member asks for them.
+    ///
+    /// `stack` is the finished HTTP or gRPC service that has `cache` somewhere inside, such as
+    /// the whole axum router. A forwarded request goes through it like any other, but what the
+    /// layers outside `cache` do to the response is thrown away. If the request does not reach
+    /// `cache` with the same key, or there is no loader, the owner has the asking member load
+    /// instead. That is still one load, so leave this out if handlers need something that only
+    /// the asker has, such as `ConnectInfo`.
+    #[must_use]
+    pub fn loader<P, S>(mut self, cache: &ClusterCacheLayer<P>, stack: S) -> Self
+    where
+        P: LoadThrough<S>,
+    {
+        let loader = P::owner_load(&cache.group, stack);
+        cache.group.set_loader(&loader);
+        self.loaders.push(Arc::new(loader));
+        self
+    }
+}

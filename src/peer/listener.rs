@@ -1,0 +1,111 @@
+//! The peer port: accepts connections, and closes those that do not become links.
+
+use std::{convert::Infallible, io, pin::pin, sync::Arc, time::Duration};
+
+use http::{Request, Response};
+use hyper::body::Incoming;
+use hyper_util::{
+    rt::{TokioExecutor, TokioIo},
+    server::conn::auto,
+};
+use parking_lot::Mutex;
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::{TcpListener, TcpStream},
+    sync::{OwnedSemaphorePermit, Semaphore},
+    task::JoinSet,
+    time::{sleep, timeout},
+};
+use tower::{Service, ServiceExt};
+
+use super::LinkBody;
+
+/// Connections that have not opened a link yet. More are closed at once.
+const MAX_IDLE: usize = 1024;
+/// How long a connection may take to open a link.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// On a request whose connection showed a certificate from the cluster's authority. Only this
+/// module can make one, so no header can.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Certified(());
+
+/// On the response that opens a link.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Linked;
+
+pub(crate) trait Socket: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin + 'static> Socket for T {}
+
+/// `secure` prepares a socket, and says whether it showed a trusted certificate.
+pub(crate) async fn listen<S, F>(
+    listener: TcpListener,
+    service: S,
+    secure: impl Fn(TcpStream) -> F,
+) -> Infallible
+where
+    S: Service<Request<Incoming>, Response = Response<LinkBody>, Error = Infallible>,
+    S: Clone + Send + 'static,
+    S::Future: Send,
+    F: Future<Output = io::Result<(Box<dyn Socket>, bool)>> + Send + 'static,
+{
+    let idle = Arc::new(Semaphore::new(MAX_IDLE));
+    let mut connections = JoinSet::new();
+    loop {
+        let accepted = listener.accept().await;
+        while connections.try_join_next().is_some() {}
+        match (accepted, idle.clone().try_acquire_owned()) {
+            (Ok((socket, _)), Ok(permit)) if socket.set_nodelay(true).is_ok() => {
+                connections.spawn(serve(secure(socket), service.clone(), permit));
+            }
+            (Ok(_), _) => tracing::debug!("closed a connection: the peer port has too many idle"),
+            (Err(error), _) => {
+                // Most likely out of file descriptors, which time may cure.
+                tracing::warn!(%error, "the peer port cannot accept");
+                sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+}
+
+async fn serve<S>(
+    socket: impl Future<Output = io::Result<(Box<dyn Socket>, bool)>>,
+    service: S,
+    permit: OwnedSemaphorePermit,
+) where
+    S: Service<Request<Incoming>, Response = Response<LinkBody>, Error = Infallible>,
+    S: Clone + Send + 'static,
+    S::Future: Send,
+{
+    let idle = Arc::new(Mutex::new(Some(permit)));
+    let still_idle = idle.clone();
+    let mut connection = pin!(async move {
+        let (socket, certified) = socket.await?;
+        let service = hyper::service::service_fn(move |mut request: Request<Incoming>| {
+            if certified {
+                request.extensions_mut().insert(Certified(()));
+            }
+            let idle = idle.clone();
+            let note_link = move |response: Response<LinkBody>| {
+                if response.extensions().get::<Linked>().is_some() {
+                    *idle.lock() = None;
+                }
+                response
+            };
+            service.clone().map_response(note_link).oneshot(request)
+        });
+        let mut builder = auto::Builder::new(TokioExecutor::new());
+        builder.http1().keep_alive(false);
+        builder.http2().adaptive_window(true).max_concurrent_streams(16);
+        builder.serve_connection(TokioIo::new(socket), service).await
+    });
+    let ended = match timeout(IDLE_TIMEOUT, &mut connection).await {
+        Ok(ended) => ended,
+        Err(_) if still_idle.lock().is_some() => return,
+        Err(_) => connection.await,
+    };
+    if let Err(error) = ended {
+        tracing::debug!(%error, "a peer connection failed");
+    }
+}

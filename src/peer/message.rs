@@ -1,0 +1,375 @@
+//! Version 1 of the wire format. `docs/formats.md` describes it.
+
+use std::sync::Arc;
+
+use bytes::{BufMut, Bytes, BytesMut};
+use http::HeaderMap;
+
+use crate::{
+    codec::{Malformed, Put, Reader},
+    entry::{Share, Tags, Target},
+    error::Failure,
+    time::{Lifetime, Tick, Window},
+};
+
+pub(crate) const VERSION: &str = "1";
+
+/// How far one issuer's invalidations have got.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Position {
+    /// Random, and new each time the issuer starts.
+    pub(crate) origin: u64,
+    pub(crate) number: u64,
+    /// Orders origins by their last use, so that every member forgets the same ones.
+    pub(crate) stamp: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Positions {
+    /// The newest stamp among the origins that the sender has forgotten.
+    pub(crate) floor: u64,
+    pub(crate) known: Vec<Position>,
+}
+
+/// One numbered invalidation.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Record {
+    pub(crate) at: Position,
+    pub(crate) group: Bytes,
+    pub(crate) targets: Vec<Target>,
+}
+
+/// What a read settles for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Want {
+    /// Anything usable, loading it if need be.
+    Read,
+    /// Something newer than an entry that is due for a refresh.
+    Refresh,
+    /// Only what is already stored.
+    Peek,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Ask {
+    pub(crate) want: Want,
+    /// The request must not share a flight.
+    pub(crate) alone: bool,
+    pub(crate) query: Bytes,
+}
+
+/// What one member wants of another's group.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Call {
+    /// Read a key as its owner.
+    Ask(Bytes, Ask),
+    /// Send every entry stored under a key.
+    Copy(Bytes),
+    /// Take over these keys.
+    Offer(Vec<Bytes>),
+    /// Prepare to receive a value for a key.
+    Set(Bytes),
+}
+
+/// An answer in transit. Its expiry counts from the start of the exchange.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Parcel {
+    pub(crate) life: Lifetime,
+    pub(crate) tags: Tags,
+    pub(crate) share: Share,
+    pub(crate) loaded: bool,
+    pub(crate) stale: bool,
+    pub(crate) head: Bytes,
+    pub(crate) body: ParcelBody,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum ParcelBody {
+    Inline(Bytes),
+    /// `Data` messages follow, to this length if it is known.
+    Follows(Option<u64>),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Message {
+    // On stream 0.
+    Ping {
+        leaving: bool,
+    },
+    Pong {
+        leaving: bool,
+    },
+    Positions(Positions),
+
+    // Opening a stream.
+    Greet,
+    Invalidate(Arc<Record>),
+    CatchUp(Vec<Position>),
+    Call {
+        group: Bytes,
+        call: Call,
+    },
+
+    // Replies.
+    Parcel(Parcel),
+    Lease {
+        with_stale: bool,
+    },
+    Withheld {
+        remember: bool,
+    },
+    Failed(Failure),
+    Absent,
+    Ready,
+    Done,
+    Records(Vec<Arc<Record>>),
+    Gap(Positions),
+
+    // Bodies.
+    Data(Bytes),
+    Trailers(HeaderMap),
+    End,
+    Abort,
+    Credit(u32),
+    Close,
+
+    /// A kind that a later release added.
+    Unknown,
+}
+
+const WANTS: [Want; 3] = [Want::Read, Want::Refresh, Want::Peek];
+const SHARES: [Share; 6] =
+    [Share::Store, Share::Once, Share::Error, Share::Fallback, Share::Caller, Share::Uncacheable];
+
+fn code_of<T: PartialEq>(all: &[T], value: &T) -> u8 {
+    all.iter().take_while(|other| *other != value).count() as u8
+}
+
+fn read_code<T: Copy>(all: &[T], input: &mut Reader) -> Result<T, Malformed> {
+    all.get(usize::from(input.u8()?)).copied().ok_or(Malformed("code"))
+}
+
+impl Message {
+    pub(crate) fn opens_stream(&self) -> bool {
+        matches!(self, Self::Greet | Self::Invalidate(_) | Self::CatchUp(_) | Self::Call { .. })
+    }
+
+    /// Writes the kind and the fields. Returns the large fields that follow them, uncopied.
+    pub(crate) fn encode(&self, out: &mut BytesMut) -> [Bytes; 2] {
+        out.put_u8(self.kind());
+        match self {
+            Self::Ping { leaving: flag }
+            | Self::Pong { leaving: flag }
+            | Self::Lease { with_stale: flag }
+            | Self::Withheld { remember: flag } => out.put_flags([*flag]),
+            Self::Positions(positions) | Self::Gap(positions) => {
+                out.put_u64(positions.floor);
+                out.put_list(positions.known.iter(), put_position);
+            }
+            Self::Invalidate(record) => put_record(out, record),
+            Self::Records(records) => out.put_list(records.iter(), |out, r| put_record(out, r)),
+            Self::CatchUp(known) => out.put_list(known.iter(), put_position),
+            Self::Call { group, call } => {
+                out.put_blob(group);
+                match call {
+                    Call::Copy(key) | Call::Set(key) => out.put_blob(key),
+                    Call::Offer(keys) => out.put_list(keys.iter(), |out, key| out.put_blob(key)),
+                    Call::Ask(key, ask) => {
+                        out.put_blob(key);
+                        out.put_u8(code_of(&WANTS, &ask.want));
+                        out.put_flags([ask.alone]);
+                        out.put_blob(&ask.query);
+                    }
+                }
+            }
+            Self::Parcel(parcel) => return parcel.encode(out),
+            Self::Failed(failure) => put_failure(out, failure),
+            Self::Data(data) => return [data.clone(), Bytes::new()],
+            Self::Trailers(trailers) => out.put_headers(trailers),
+            Self::Credit(bytes) => out.put_u32(*bytes),
+            Self::Greet | Self::Absent | Self::Ready | Self::Done => {}
+            Self::End | Self::Abort | Self::Close | Self::Unknown => {}
+        }
+        Default::default()
+    }
+
+    fn kind(&self) -> u8 {
+        match self {
+            Self::Unknown => 0x00,
+            Self::Ping { .. } => 0x01,
+            Self::Pong { .. } => 0x02,
+            Self::Positions(_) => 0x03,
+            Self::Greet => 0x10,
+            Self::Invalidate(_) => 0x11,
+            Self::CatchUp(_) => 0x12,
+            Self::Call { call: Call::Ask(..), .. } => 0x13,
+            Self::Call { call: Call::Copy(_), .. } => 0x14,
+            Self::Call { call: Call::Offer(_), .. } => 0x15,
+            Self::Call { call: Call::Set(_), .. } => 0x16,
+            Self::Parcel(_) => 0x20,
+            Self::Lease { .. } => 0x21,
+            Self::Withheld { .. } => 0x22,
+            Self::Failed(_) => 0x23,
+            Self::Absent => 0x24,
+            Self::Ready => 0x25,
+            Self::Done => 0x26,
+            Self::Records(_) => 0x27,
+            Self::Gap(_) => 0x28,
+            Self::Data(_) => 0x30,
+            Self::Trailers(_) => 0x31,
+            Self::End => 0x32,
+            Self::Abort => 0x33,
+            Self::Credit(_) => 0x34,
+            Self::Close => 0x35,
+        }
+    }
+
+    /// Bytes after the last known field are ignored, which leaves room to add fields.
+    pub(crate) fn decode(input: &mut Reader) -> Result<Self, Malformed> {
+        let flag = |input: &mut Reader| input.flags().map(|[flag]| flag);
+        Ok(match input.u8()? {
+            0x01 => Self::Ping { leaving: flag(input)? },
+            0x02 => Self::Pong { leaving: flag(input)? },
+            0x03 => Self::Positions(read_positions(input)?),
+            0x10 => Self::Greet,
+            0x11 => Self::Invalidate(read_record(input)?),
+            0x12 => Self::CatchUp(input.list(read_position)?),
+            0x13 => Self::Call { group: input.blob()?, call: read_ask(input)? },
+            0x14 => Self::Call { group: input.blob()?, call: Call::Copy(input.blob()?) },
+            0x15 => {
+                Self::Call { group: input.blob()?, call: Call::Offer(input.list(Reader::blob)?) }
+            }
+            0x16 => Self::Call { group: input.blob()?, call: Call::Set(input.blob()?) },
+            0x20 => Self::Parcel(Parcel::decode(input)?),
+            0x21 => Self::Lease { with_stale: flag(input)? },
+            0x22 => Self::Withheld { remember: flag(input)? },
+            0x23 => Self::Failed(read_failure(input)?),
+            0x24 => Self::Absent,
+            0x25 => Self::Ready,
+            0x26 => Self::Done,
+            0x27 => Self::Records(input.list(read_record)?),
+            0x28 => Self::Gap(read_positions(input)?),
+            0x30 => Self::Data(input.rest()),
+            0x31 => Self::Trailers(input.headers()?),
+            0x32 => Self::End,
+            0x33 => Self::Abort,
+            0x34 => Self::Credit(input.u32()?),
+            0x35 => Self::Close,
+            _ => Self::Unknown,
+        })
+    }
+}
+
+impl Parcel {
+    pub(crate) fn encode(&self, out: &mut BytesMut) -> [Bytes; 2] {
+        let life = &self.life;
+        out.put_i64(life.expires.offset_from(Tick::ZERO));
+        for window in [life.refresh_ahead, life.while_refreshing, life.if_error, life.keep] {
+            out.put_u32(window.0);
+        }
+        out.put_list(self.tags.iter(), |out, tag| out.put_blob(tag));
+        out.put_u8(code_of(&SHARES, &self.share));
+        let (inline, length) = match &self.body {
+            ParcelBody::Inline(data) => (Some(data.clone()), Some(data.len() as u64)),
+            ParcelBody::Follows(length) => (None, *length),
+        };
+        out.put_flags([self.loaded, self.stale, inline.is_some(), length.is_some()]);
+        out.put_u64(length.unwrap_or(0));
+        out.put_len(self.head.len());
+        [self.head.clone(), inline.unwrap_or_default()]
+    }
+
+    pub(crate) fn decode(input: &mut Reader) -> Result<Self, Malformed> {
+        let life = Lifetime {
+            expires: Tick::from_offset(input.i64()?, Tick::ZERO),
+            refresh_ahead: Window(input.u32()?),
+            while_refreshing: Window(input.u32()?),
+            if_error: Window(input.u32()?),
+            keep: Window(input.u32()?),
+        };
+        let tags = input.list(Reader::blob)?;
+        let share = read_code(&SHARES, input)?;
+        let [loaded, stale, inline, sized] = input.flags()?;
+        let length = input.u64()?;
+        let head = input.blob()?;
+        let body = if inline {
+            ParcelBody::Inline(input.take(usize::try_from(length).unwrap_or(usize::MAX))?)
+        } else {
+            ParcelBody::Follows(sized.then_some(length))
+        };
+        Ok(Self { life, tags, share, loaded, stale, head, body })
+    }
+}
+
+fn read_ask(input: &mut Reader) -> Result<Call, Malformed> {
+    let (key, want, [alone]) = (input.blob()?, read_code(&WANTS, input)?, input.flags()?);
+    Ok(Call::Ask(key, Ask { want, alone, query: input.blob()? }))
+}
+
+fn put_position(out: &mut BytesMut, position: &Position) {
+    [position.origin, position.number, position.stamp].into_iter().for_each(|n| out.put_u64(n));
+}
+
+fn read_position(input: &mut Reader) -> Result<Position, Malformed> {
+    Ok(Position { origin: input.u64()?, number: input.u64()?, stamp: input.u64()? })
+}
+
+fn read_positions(input: &mut Reader) -> Result<Positions, Malformed> {
+    Ok(Positions { floor: input.u64()?, known: input.list(read_position)? })
+}
+
+fn put_record(out: &mut BytesMut, record: &Record) {
+    put_position(out, &record.at);
+    out.put_blob(&record.group);
+    out.put_list(record.targets.iter(), put_target);
+}
+
+/// Records are kept in the log, so they are copied out of the read buffer.
+fn read_record(input: &mut Reader) -> Result<Arc<Record>, Malformed> {
+    let (at, group) = (read_position(input)?, Bytes::copy_from_slice(&input.blob()?));
+    Ok(Arc::new(Record { at, group, targets: input.list(read_target)? }))
+}
+
+pub(crate) fn put_target(out: &mut BytesMut, target: &Target) {
+    out.put_u8(match target {
+        Target::Key(_) => 0,
+        Target::Tag(_) => 1,
+        Target::Prefix(_) => 2,
+        Target::All => 3,
+    });
+    out.put_blob(target.bytes());
+}
+
+pub(crate) fn read_target(input: &mut Reader) -> Result<Target, Malformed> {
+    let (kind, bytes) = (input.u8()?, Bytes::copy_from_slice(&input.blob()?));
+    Ok(match kind {
+        0 => Target::Key(bytes),
+        1 => Target::Tag(bytes),
+        2 => Target::Prefix(bytes),
+        // Removing too much is the safe reading of a kind that a later release added.
+        _ => Target::All,
+    })
+}
+
+fn put_failure(out: &mut BytesMut, failure: &Failure) {
+    let (kind, text) = match failure {
+        Failure::Load(text) => (0, &text[..text.floor_char_boundary(4096)]),
+        Failure::Panic => (1, ""),
+        Failure::Timeout => (2, ""),
+        Failure::TooManyLoads => (3, ""),
+        Failure::TooManyWaiters => (4, ""),
+    };
+    out.put_u8(kind);
+    out.put_blob(text.as_bytes());
+}
+
+fn read_failure(input: &mut Reader) -> Result<Failure, Malformed> {
+    let (kind, text) = (input.u8()?, input.blob()?);
+    Ok(match kind {
+        1 => Failure::Panic,
+        2 => Failure::Timeout,
+        3 => Failure::TooManyLoads,
+        4 => Failure::TooManyWaiters,
+        _ => Failure::Load(String::from_utf8_lossy(&text).into()),
+    })
+}

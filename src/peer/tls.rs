@@ -1,0 +1,129 @@
+//! TLS between members.
+
+use std::{fmt, io, sync::Arc};
+
+use http::Request;
+use rustls::{
+    ClientConfig, RootCertStore, ServerConfig,
+    pki_types::{CertificateDer, PrivateKeyDer, ServerName, pem::PemObject},
+    server::WebPkiClientVerifier,
+};
+use tokio::net::TcpStream;
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+use super::{
+    listener::Socket,
+    tcp,
+    transport::{LinkBody, Transport},
+};
+use crate::error::ConfigError;
+
+/// This member's certificate, and the authority that signed the others'.
+///
+/// Given to [`ClusterBuilder::tls`](crate::ClusterBuilder::tls), it makes the peer port speak TLS
+/// and lets members have `https://` URLs.
+#[derive(Clone)]
+pub struct Tls {
+    client: Arc<ClientConfig>,
+    server: Arc<ServerConfig>,
+    mutual: bool,
+    server_name: Option<ServerName<'static>>,
+}
+
+impl Tls {
+    /// Encrypts links and checks the member that is dialled. Callers still prove themselves with
+    /// the shared secret. All three arguments are PEM.
+    pub fn new(chain: &[u8], key: &[u8], authority: &[u8]) -> Result<Self, ConfigError> {
+        Self::build(chain, key, authority, false)
+    }
+
+    /// Also requires each caller to show a certificate from `authority`, so no secret is needed.
+    /// Anyone who holds such a certificate is a member: use an authority made for this cluster.
+    pub fn mutual(chain: &[u8], key: &[u8], authority: &[u8]) -> Result<Self, ConfigError> {
+        Self::build(chain, key, authority, true)
+    }
+
+    /// Expects this name in every member's certificate, in place of the host of its URL. Use it
+    /// when members are found by IP address.
+    pub fn server_name(mut self, name: &str) -> Result<Self, ConfigError> {
+        self.server_name = Some(name.to_owned().try_into().map_err(invalid("server name"))?);
+        Ok(self)
+    }
+
+    fn build(
+        chain: &[u8],
+        key: &[u8],
+        authority: &[u8],
+        mutual: bool,
+    ) -> Result<Self, ConfigError> {
+        let chain = certificates(chain, "certificate")?;
+        let key = PrivateKeyDer::from_pem_slice(key).map_err(invalid("private key"))?;
+        let mut roots = RootCertStore::empty();
+        for certificate in certificates(authority, "authority")? {
+            roots.add(certificate).map_err(invalid("authority"))?;
+        }
+        let (roots, provider) =
+            (Arc::new(roots), Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
+        let verifier = if mutual {
+            WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())
+                .build()
+                .map_err(invalid("authority"))?
+        } else {
+            WebPkiClientVerifier::no_client_auth()
+        };
+        let server = ServerConfig::builder_with_provider(provider.clone())
+            .with_safe_default_protocol_versions()
+            .and_then(|builder| {
+                let builder = builder.with_client_cert_verifier(verifier);
+                builder.with_single_cert(chain.clone(), key.clone_key())
+            })
+            .map_err(invalid("certificate and key"))?;
+        let client = ClientConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .and_then(|builder| {
+                builder.with_root_certificates(roots).with_client_auth_cert(chain, key)
+            })
+            .map_err(invalid("certificate and key"))?;
+        Ok(Self { client: client.into(), server: server.into(), mutual, server_name: None })
+    }
+
+    pub(crate) fn is_mutual(&self) -> bool {
+        self.mutual
+    }
+
+    pub(crate) async fn accept(self, socket: TcpStream) -> io::Result<(Box<dyn Socket>, bool)> {
+        Ok((Box::new(TlsAcceptor::from(self.server).accept(socket).await?), self.mutual))
+    }
+
+    pub(crate) fn transport(self) -> Transport {
+        Transport::new(tower::service_fn(move |request: Request<LinkBody>| {
+            let Self { client, server_name, .. } = self.clone();
+            async move {
+                let uri = request.uri().clone();
+                let name = server_name.map_or_else(|| tcp::host(&uri).to_owned().try_into(), Ok)?;
+                let socket = tcp::connect(uri, 443).await?;
+                let socket = TlsConnector::from(client).connect(name, socket).await?;
+                tcp::exchange(socket, request).await
+            }
+        }))
+    }
+}
+
+fn certificates(
+    pem: &[u8],
+    what: &'static str,
+) -> Result<Vec<CertificateDer<'static>>, ConfigError> {
+    let found: Vec<_> =
+        CertificateDer::pem_slice_iter(pem).collect::<Result<_, _>>().map_err(invalid(what))?;
+    if found.is_empty() { Err(invalid(what)("no PEM certificate found")) } else { Ok(found) }
+}
+
+fn invalid<E: fmt::Display>(what: &'static str) -> impl Fn(E) -> ConfigError {
+    move |error| ConfigError::new(format!("cannot use the TLS {what}: {error}"))
+}
+
+impl fmt::Debug for Tls {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Tls").field("mutual", &self.mutual).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,296 @@
+//! Counters, and the snapshot that users see.
+
+use std::{
+    hash::BuildHasher,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+
+use crate::time::Tick;
+
+/// Why a request did not use the cache, or its result was not stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Bypass {
+    /// The HTTP or gRPC method is not one that is cached.
+    Method,
+    /// The request forbids caching, has a body, or asks for an upgrade.
+    Request,
+    /// The request has credentials that the key does not cover.
+    Credentials,
+    /// The key function declined the request.
+    Key,
+    /// The request, its key or the range that it asks for is past a limit.
+    TooLarge,
+    /// A recent result for the key could not be shared.
+    Uncacheable,
+}
+
+impl Bypass {
+    const ALL: [Self; 6] = [
+        Self::Method,
+        Self::Request,
+        Self::Credentials,
+        Self::Key,
+        Self::TooLarge,
+        Self::Uncacheable,
+    ];
+
+    /// A fixed name, for logs and metric labels.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Method => "method",
+            Self::Request => "request",
+            Self::Credentials => "credentials",
+            Self::Key => "key",
+            Self::TooLarge => "too-large",
+            Self::Uncacheable => "uncacheable",
+        }
+    }
+}
+
+/// One group's counters on one node, since the group was built.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Reads by this node's own callers: `hits` plus `misses`.
+    pub gets: u64,
+    /// Reads answered from this node's memory.
+    pub hits: u64,
+    /// Hits that also asked for a background refresh.
+    pub stale_hits: u64,
+    /// Reads that had to wait for a result.
+    pub misses: u64,
+    /// Reads, from here or from peers, answered by another's flight.
+    pub coalesced: u64,
+    /// Flights started here: what is left of the misses after coalescing.
+    pub flights: u64,
+    /// Calls of the wrapped service on this node.
+    pub loads: u64,
+    /// Loads that failed, panicked, timed out or gave a server error.
+    pub load_errors: u64,
+    /// Flights that were background refreshes.
+    pub refreshes: u64,
+    /// Failed loads for which a stale entry stood in.
+    pub fallbacks: u64,
+    /// Reads refused for too many loads or waiters.
+    pub refusals: u64,
+    /// Results fetched from their owners.
+    pub peer_fetches: u64,
+    /// Requests to owners that got no usable answer.
+    pub peer_errors: u64,
+    /// The slowest request to an owner in the last one to two minutes.
+    pub slowest_peer_fetch: Duration,
+    /// Reads served for peers.
+    pub peer_requests: u64,
+    /// Reads served for peers, of keys that this node does not think it owns.
+    pub peer_requests_not_owned: u64,
+    /// Loads that this node, as owner, leased to the peer that asked.
+    pub leases: u64,
+    /// Entries taken over from a previous owner.
+    pub handed_in: u64,
+    /// Results from elsewhere that did not decode, each of which became a miss.
+    pub decode_errors: u64,
+    /// Invalidations applied, whichever member issued them.
+    pub invalidations: u64,
+    /// Requests that went straight to the wrapped service, by reason.
+    pub bypasses: Vec<(Bypass, u64)>,
+    /// The entries that this node owns.
+    pub main: StoreStats,
+    /// Its copies of other members' entries.
+    pub hot: StoreStats,
+    /// The group's byte budget.
+    pub memory: u64,
+    /// How long loads took to give a head or a value.
+    pub load_latency: Histogram,
+    /// How long owners took to answer.
+    pub peer_latency: Histogram,
+}
+
+/// The counters of the main or the hot part of a store.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct StoreStats {
+    /// Memory charged to the budget.
+    pub bytes: u64,
+    /// Entries held.
+    pub items: u64,
+    /// Reads that looked here.
+    pub gets: u64,
+    /// Reads answered from here.
+    pub hits: u64,
+    /// Unexpired entries given up to make room.
+    pub evictions: u64,
+    /// Expired entries removed, by a sweep or to make room.
+    pub expirations: u64,
+}
+
+/// A distribution of durations.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Histogram {
+    /// Rising upper bounds, each with the number of durations at or under it.
+    pub buckets: Vec<(Duration, u64)>,
+    /// The number of durations.
+    pub count: u64,
+    /// Their total.
+    pub sum: Duration,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Count {
+    MainHit,
+    HotHit,
+    StaleHit,
+    Miss,
+    Coalesced,
+    Flight,
+    Load,
+    LoadError,
+    Refresh,
+    Fallback,
+    Refusal,
+    PeerFetch,
+    PeerError,
+    PeerRequest,
+    PeerRequestNotOwned,
+    Lease,
+    HandedIn,
+    DecodeError,
+    Invalidation,
+    /// The first of one counter for each [`Bypass`].
+    Bypass,
+}
+
+const COUNTS: usize = Count::Bypass as usize + Bypass::ALL.len();
+const STRIPES: usize = 32;
+
+#[derive(Debug, Default)]
+#[repr(align(128))]
+struct Stripe([AtomicU64; COUNTS]);
+
+thread_local! {
+    /// Threads count on different cache lines, so that hits scale with cores.
+    static STRIPE: usize = {
+        let hash = foldhash::quality::FixedState::default().hash_one(std::thread::current().id());
+        hash as usize % STRIPES
+    };
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Counters {
+    stripes: Box<[Stripe; STRIPES]>,
+    pub(crate) load_latency: Latencies,
+    pub(crate) peer_latency: Latencies,
+}
+
+impl Counters {
+    #[inline]
+    fn bump(&self, index: usize) {
+        let stripe = STRIPE.try_with(|stripe| *stripe).unwrap_or(0);
+        self.stripes[stripe % STRIPES].0[index].fetch_add(1, Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn add(&self, count: Count) {
+        self.bump(count as usize);
+    }
+
+    #[inline]
+    pub(crate) fn hit(&self, hot: bool) {
+        self.add(if hot { Count::HotHit } else { Count::MainHit });
+    }
+
+    #[inline]
+    pub(crate) fn bypass(&self, reason: Bypass) {
+        self.bump(Count::Bypass as usize + reason as usize);
+    }
+
+    pub(crate) fn snapshot(&self, [main, hot]: [StoreStats; 2], memory: usize, now: Tick) -> Stats {
+        let sum = |index: usize| self.stripes.iter().map(|s| s.0[index].load(Relaxed)).sum::<u64>();
+        let of = |count: Count| sum(count as usize);
+        let (main_hits, hot_hits, misses) =
+            (of(Count::MainHit), of(Count::HotHit), of(Count::Miss));
+        let gets = main_hits + hot_hits + misses;
+        Stats {
+            gets,
+            hits: main_hits + hot_hits,
+            stale_hits: of(Count::StaleHit),
+            misses,
+            coalesced: of(Count::Coalesced),
+            flights: of(Count::Flight),
+            loads: of(Count::Load),
+            load_errors: of(Count::LoadError),
+            refreshes: of(Count::Refresh),
+            fallbacks: of(Count::Fallback),
+            refusals: of(Count::Refusal),
+            peer_fetches: of(Count::PeerFetch),
+            peer_errors: of(Count::PeerError),
+            slowest_peer_fetch: self.peer_latency.slowest(now),
+            peer_requests: of(Count::PeerRequest),
+            peer_requests_not_owned: of(Count::PeerRequestNotOwned),
+            leases: of(Count::Lease),
+            handed_in: of(Count::HandedIn),
+            decode_errors: of(Count::DecodeError),
+            invalidations: of(Count::Invalidation),
+            bypasses: Bypass::ALL
+                .map(|why| (why, sum(Count::Bypass as usize + why as usize)))
+                .into(),
+            main: StoreStats { gets, hits: main_hits, ..main },
+            hot: StoreStats { gets: gets - main_hits, hits: hot_hits, ..hot },
+            memory: memory as u64,
+            load_latency: self.load_latency.snapshot(),
+            peer_latency: self.peer_latency.snapshot(),
+        }
+    }
+}
+
+const BOUNDS_MICROS: [u64; 14] = [
+    100, 250, 1_000, 2_500, 10_000, 25_000, 100_000, 250_000, 500_000, 1_000_000, 2_500_000,
+    5_000_000, 10_000_000, 60_000_000,
+];
+
+#[derive(Debug, Default)]
+pub(crate) struct Latencies(Mutex<Recorded>);
+
+#[derive(Debug, Default)]
+struct Recorded {
+    buckets: [u64; BOUNDS_MICROS.len() + 1],
+    sum: Duration,
+    /// The minute and its slowest duration, for the last even and the last odd minute.
+    slowest: [(u64, Duration); 2],
+}
+
+fn minute(now: Tick) -> u64 {
+    now.since(Tick::ZERO).as_secs() / 60
+}
+
+impl Latencies {
+    pub(crate) fn record(&self, start: Tick, now: Tick) {
+        let (took, minute) = (now.since(start), minute(now));
+        let bucket = BOUNDS_MICROS.partition_point(|&bound| Duration::from_micros(bound) < took);
+        let mut recorded = self.0.lock();
+        recorded.buckets[bucket] += 1;
+        recorded.sum = recorded.sum.saturating_add(took);
+        let slowest = &mut recorded.slowest[usize::from(minute % 2 == 1)];
+        *slowest = (*slowest).max((minute, took));
+    }
+
+    fn slowest(&self, now: Tick) -> Duration {
+        let recent = self.0.lock().slowest.into_iter().filter(|s| s.0 + 1 >= minute(now));
+        recent.map(|(_, took)| took).max().unwrap_or_default()
+    }
+
+    fn snapshot(&self) -> Histogram {
+        let recorded = self.0.lock();
+        let mut total = 0;
+        let buckets = BOUNDS_MICROS.iter().zip(recorded.buckets).map(|(&bound, count)| {
+            total += count;
+            (Duration::from_micros(bound), total)
+        });
+        let buckets = buckets.collect();
+        Histogram { buckets, count: recorded.buckets.iter().sum(), sum: recorded.sum }
+    }
+}

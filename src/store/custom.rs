@@ -1,0 +1,130 @@
+//! The user's own store.
+
+use std::{any::Any, fmt, marker::PhantomData, sync::Arc};
+
+use parking_lot::Mutex;
+
+use super::{Entry, Sizing, Variants};
+use crate::{entry::Target, stats::StoreStats};
+
+/// A map that holds a group's entries in place of the built-in store.
+///
+/// The store decides what to evict and when, and keeps to its own memory limit. Expiry, tags and
+/// invalidation stay with the cache. Once `insert` or `remove` has returned, `get` must not give
+/// what the key held before. Methods are called on async tasks, so they must not block.
+pub trait Store: Send + Sync + 'static {
+    /// What `key` holds.
+    fn get(&self, key: &[u8]) -> Option<Stored>;
+
+    /// Replaces what `key` holds. A store may keep nothing instead.
+    fn insert(&self, key: &[u8], stored: Stored);
+
+    /// Forgets `key`.
+    fn remove(&self, key: &[u8]);
+
+    /// Everything held. Sweeps, statistics, hand-offs and removals by tag or prefix use it.
+    fn entries(&self) -> Vec<Stored>;
+}
+
+/// What a [`Store`] holds under one key. It is cheap to clone.
+#[derive(Clone)]
+pub struct Stored {
+    variants: Arc<dyn Any + Send + Sync>,
+    weight: usize,
+}
+
+impl Stored {
+    /// The bytes of memory that this holds.
+    pub fn weight(&self) -> usize {
+        self.weight
+    }
+}
+
+impl fmt::Debug for Stored {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Stored").field("weight", &self.weight).finish_non_exhaustive()
+    }
+}
+
+type Weighed<H> = (Arc<Entry<H>>, u32);
+
+pub(crate) struct Custom<H> {
+    sizing: Sizing,
+    store: Arc<dyn Store>,
+    /// Writes read a key's variants and put them back, so they take turns.
+    writing: Mutex<()>,
+    head: PhantomData<H>,
+}
+
+fn unpack<H: 'static>(stored: &Stored) -> &[Weighed<H>] {
+    stored.variants.downcast_ref::<Vec<Weighed<H>>>().map_or(&[], Vec::as_slice)
+}
+
+impl<H: Send + Sync + 'static> Custom<H> {
+    pub(super) fn new(sizing: Sizing, store: Arc<dyn Store>) -> Self {
+        Self { sizing, store, writing: Mutex::new(()), head: PhantomData }
+    }
+
+    pub(super) fn read<R>(
+        &self,
+        key: &[u8],
+        mut accept: impl FnMut(&Arc<Entry<H>>) -> Option<R>,
+    ) -> Option<R> {
+        let stored = self.store.get(key)?;
+        unpack(&stored).iter().find_map(|(e, _)| accept(e).inspect(|_| e.count_use()))
+    }
+
+    pub(super) fn variants(&self, key: &[u8]) -> Variants<H> {
+        self.store.get(key).iter().flat_map(unpack).map(|(entry, _)| entry.clone()).collect()
+    }
+
+    fn edit(&self, key: &[u8], change: impl FnOnce(&mut Vec<Weighed<H>>)) {
+        let _turn = self.writing.lock();
+        let mut variants = self.store.get(key).map_or_else(Vec::new, |s| unpack(&s).to_vec());
+        change(&mut variants);
+        if variants.is_empty() {
+            return self.store.remove(key);
+        }
+        let weight = variants.iter().map(|&(_, weight)| weight as usize).sum();
+        self.store.insert(key, Stored { variants: Arc::new(variants), weight });
+    }
+
+    pub(super) fn insert(&self, entry: Entry<H>, weight: u32, replaces: impl Fn(&H, &H) -> bool) {
+        let entry = Arc::new(entry);
+        self.edit(&entry.key, |variants| {
+            let held = variants.iter().map(|(entry, _)| entry.clone()).collect();
+            let displaced = self.sizing.displaced(held, &entry, replaces);
+            variants.retain(|(old, _)| !displaced.iter().any(|gone| Arc::ptr_eq(gone, old)));
+            variants.push((entry.clone(), weight));
+        });
+    }
+
+    pub(super) fn discard(&self, entry: &Arc<Entry<H>>) {
+        self.edit(&entry.key, |variants| variants.retain(|(old, _)| !Arc::ptr_eq(old, entry)));
+    }
+
+    pub(super) fn remove(&self, target: &Target) {
+        if let Target::Key(key) = target {
+            return self.edit(key, Vec::clear);
+        }
+        self.scan(|entry| {
+            if target.matches(&entry.key, &entry.item.tags) {
+                self.discard(entry);
+            }
+        });
+    }
+
+    pub(super) fn scan(&self, visit: impl FnMut(&Arc<Entry<H>>)) {
+        self.store.entries().iter().flat_map(unpack).map(|(entry, _)| entry).for_each(visit);
+    }
+
+    pub(super) fn stats(&self) -> [StoreStats; 2] {
+        let mut parts = <[StoreStats; 2]>::default();
+        for (entry, weight) in self.store.entries().iter().flat_map(unpack::<H>) {
+            let part = &mut parts[usize::from(entry.is_hot())];
+            part.items += 1;
+            part.bytes += u64::from(*weight);
+        }
+        parts
+    }
+}

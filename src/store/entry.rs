@@ -1,0 +1,89 @@
+//! One stored result.
+
+use std::{
+    fmt,
+    sync::atomic::{AtomicBool, AtomicU8, AtomicU32, Ordering::Relaxed},
+};
+
+use crate::{
+    body::{Content, Payload},
+    entry::{Answer, Item, Share},
+};
+
+/// The most reads that an entry is credited with.
+const MAX_USES: u8 = 7;
+
+/// What an entry costs beyond its key, head, tags and body: itself, and its place in the table,
+/// the queues, the expiry index and the ghost list. `benches/` measures it.
+const OVERHEAD: usize = 184;
+/// What a tag costs beyond its two copies: one in the entry and one in the index.
+const TAG_OVERHEAD: usize = 112;
+
+pub struct Entry<H> {
+    pub(crate) key: Box<[u8]>,
+    pub(crate) item: Item<H>,
+    content: Option<Box<Content>>,
+    pub(super) hash: u64,
+    /// Its place in the ledger, which is written under the ledger's lock.
+    pub(super) slot: AtomicU32,
+    pub(super) uses: AtomicU8,
+    pub(super) hot: AtomicBool,
+}
+
+impl<H> Entry<H> {
+    pub(crate) fn new(key: &[u8], item: Item<H>, content: Content) -> Self {
+        Self {
+            key: key.into(),
+            item,
+            content: (!content.is_empty()).then(|| Box::new(content)),
+            hash: 0,
+            slot: AtomicU32::new(u32::MAX),
+            uses: AtomicU8::new(0),
+            hot: AtomicBool::new(false),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn content(&self) -> Content {
+        self.content.as_deref().cloned().unwrap_or_default()
+    }
+
+    pub(crate) fn answer(&self, share: Share) -> Answer<H>
+    where
+        H: Clone,
+    {
+        Answer::new(self.item.clone(), share, Payload::Whole(self.content()))
+    }
+
+    /// Whether this is a hot copy of another member's entry.
+    #[inline]
+    pub(crate) fn is_hot(&self) -> bool {
+        self.hot.load(Relaxed)
+    }
+
+    pub(crate) fn uses(&self) -> u8 {
+        self.uses.load(Relaxed)
+    }
+
+    /// A popular entry is only read here, so threads do not fight over its cache line.
+    #[inline]
+    pub(super) fn count_use(&self) {
+        let uses = self.uses();
+        if uses < MAX_USES {
+            self.uses.store(uses + 1, Relaxed);
+        }
+    }
+
+    /// The bytes charged for this entry, given those of its head.
+    pub(crate) fn weight(&self, head: usize) -> usize {
+        let tags: usize = self.item.tags.iter().map(|tag| 2 * tag.len() + TAG_OVERHEAD).sum();
+        let content = self.content.as_ref().map_or(0, |c| c.weight() + 2 * size_of::<Content>());
+        OVERHEAD + self.key.len() + head + tags + content
+    }
+}
+
+impl<H> fmt::Debug for Entry<H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Entry").field("life", &self.item.life).finish_non_exhaustive()
+    }
+}

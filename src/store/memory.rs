@@ -1,0 +1,203 @@
+//! The built-in store: sharded tables for readers, over one [`Ledger`] for writers.
+//!
+//! A hit takes one shard's read lock. Writers take the ledger and then a shard, and drop what
+//! they removed after releasing both. One ledger means one byte budget, whatever an entry's size.
+
+use std::{
+    hash::BuildHasher,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
+
+use hashbrown::HashTable;
+use parking_lot::{Mutex, RwLock};
+use smallvec::SmallVec;
+use tokio::task::yield_now;
+
+use super::{Entry, Eviction, Sizing, Variants, ledger::Ledger};
+use crate::{entry::Target, stats::StoreStats, time::Tick};
+
+const SHARDS: usize = 64;
+/// Entries that a long job handles before it lets other tasks run.
+const BATCH: usize = 256;
+
+#[derive(Debug)]
+#[repr(align(64))]
+struct Shard<H>(RwLock<HashTable<Arc<Entry<H>>>>);
+
+#[derive(Debug)]
+pub(crate) struct Memory<H> {
+    sizing: Sizing,
+    hasher: foldhash::fast::RandomState,
+    shards: [Shard<H>; SHARDS],
+    ledger: Mutex<Ledger<H>>,
+}
+
+impl<H: Send + Sync + 'static> Memory<H> {
+    pub(super) fn new(sizing: Sizing) -> Self {
+        Self {
+            sizing,
+            hasher: foldhash::fast::RandomState::default(),
+            shards: std::array::from_fn(|_| Shard(RwLock::default())),
+            ledger: Mutex::new(Ledger::new(sizing)),
+        }
+    }
+
+    #[inline]
+    fn shard(&self, hash: u64) -> &RwLock<HashTable<Arc<Entry<H>>>> {
+        // The table itself uses the lowest and the highest bits.
+        &self.shards[(hash >> 40) as usize % SHARDS].0
+    }
+
+    #[inline]
+    pub(super) fn read<R>(
+        &self,
+        key: &[u8],
+        mut accept: impl FnMut(&Arc<Entry<H>>) -> Option<R>,
+    ) -> Option<R> {
+        let hash = self.hasher.hash_one(key);
+        let table = self.shard(hash).read();
+        let mut result = None;
+        let entry = table.find(hash, |entry| {
+            *entry.key == *key && {
+                result = accept(entry);
+                result.is_some()
+            }
+        })?;
+        entry.count_use();
+        if self.sizing.eviction == Eviction::Lru
+            && let Some(mut ledger) = self.ledger.try_lock()
+        {
+            ledger.touch(entry);
+        }
+        result
+    }
+
+    pub(super) fn variants(&self, key: &[u8]) -> Variants<H> {
+        let hash = self.hasher.hash_one(key);
+        self.shard(hash).read().iter_hash(hash).filter(|e| *e.key == *key).cloned().collect()
+    }
+
+    pub(super) fn insert(
+        &self,
+        mut entry: Entry<H>,
+        weight: u32,
+        now: Tick,
+        replaces: impl Fn(&H, &H) -> bool,
+    ) {
+        entry.hash = self.hasher.hash_one(&*entry.key);
+        let mut evicted = SmallVec::<[_; 4]>::new();
+        let mut ledger = self.ledger.lock();
+        let replaced = self.sizing.displaced(self.variants(&entry.key), &entry, replaces);
+        let protected = replaced.iter().any(|old| ledger.is_protected(old));
+        for old in &replaced {
+            entry.uses.fetch_max(old.uses(), Relaxed);
+            ledger.remove(old);
+        }
+        while let Some(victim) = ledger.pop_excess(weight as usize, entry.is_hot(), now) {
+            self.unlist(&victim);
+            evicted.push(victim);
+        }
+        let entry = Arc::new(entry);
+        ledger.add(entry.clone(), weight, protected);
+        // One critical section, so that a reader sees the old entry or the new one.
+        let mut table = self.shard(entry.hash).write();
+        replaced.iter().for_each(|old| remove_from(&mut table, old));
+        table.insert_unique(entry.hash, entry, |entry| entry.hash);
+        drop((table, ledger));
+    }
+
+    fn unlist(&self, entry: &Arc<Entry<H>>) {
+        remove_from(&mut self.shard(entry.hash).write(), entry);
+    }
+
+    pub(super) fn discard(&self, entry: &Arc<Entry<H>>) {
+        let mut ledger = self.ledger.lock();
+        if ledger.remove(entry) {
+            self.unlist(entry);
+        }
+    }
+
+    pub(super) fn demote(&self, entry: &Entry<H>) {
+        self.ledger.lock().demote(entry);
+    }
+
+    pub(super) async fn remove(&self, target: &Target) {
+        match target {
+            Target::Key(key) => self.variants(key).iter().for_each(|entry| self.discard(entry)),
+            Target::Tag(tag) => {
+                self.drain(|ledger| ledger.first_tagged(tag).filter(|e| ledger.remove(e))).await;
+            }
+            Target::Prefix(prefix) => {
+                self.scan(|entry| {
+                    if entry.key.starts_with(prefix) {
+                        self.discard(entry);
+                    }
+                })
+                .await;
+            }
+            Target::All => self.clear(),
+        }
+    }
+
+    pub(super) async fn sweep(&self, now: Tick) {
+        self.drain(|ledger| ledger.pop_ended(now)).await;
+    }
+
+    /// Unlists whatever `pop` takes out of the ledger, until it has no more.
+    async fn drain(&self, mut pop: impl FnMut(&mut Ledger<H>) -> Option<Arc<Entry<H>>>) {
+        loop {
+            let batch: Vec<_> = {
+                let mut ledger = self.ledger.lock();
+                let popped = std::iter::from_fn(|| pop(&mut ledger)).take(BATCH);
+                popped.inspect(|entry| self.unlist(entry)).collect()
+            };
+            if batch.len() < BATCH {
+                return;
+            }
+            drop(batch);
+            yield_now().await;
+        }
+    }
+
+    /// Visits every entry that is stored throughout, holding no lock meanwhile.
+    pub(super) async fn scan(&self, mut visit: impl FnMut(&Arc<Entry<H>>)) {
+        let slots = self.ledger.lock().slots();
+        for start in (0..slots).step_by(BATCH) {
+            if start > 0 {
+                yield_now().await;
+            }
+            let batch: Vec<_> = {
+                let ledger = self.ledger.lock();
+                (start..start + BATCH).filter_map(|slot| ledger.get(slot).cloned()).collect()
+            };
+            batch.iter().for_each(&mut visit);
+        }
+    }
+
+    fn clear(&self) {
+        let mut ledger = self.ledger.lock();
+        let tables: Vec<_> =
+            self.shards.iter().map(|s| std::mem::take(&mut *s.0.write())).collect();
+        let old = ledger.take();
+        drop(ledger);
+        if old.slots() > 16 * BATCH {
+            tokio::task::spawn_blocking(move || drop((tables, old)));
+        }
+    }
+
+    pub(super) fn stats(&self) -> [StoreStats; 2] {
+        self.ledger.lock().stats()
+    }
+
+    #[cfg(test)]
+    pub(super) fn check(&self) {
+        let listed: usize = self.shards.iter().map(|shard| shard.0.read().len()).sum();
+        assert_eq!(self.ledger.lock().check(), listed);
+    }
+}
+
+fn remove_from<H>(table: &mut HashTable<Arc<Entry<H>>>, entry: &Arc<Entry<H>>) {
+    if let Ok(found) = table.find_entry(entry.hash, |other| Arc::ptr_eq(other, entry)) {
+        found.remove();
+    }
+}

@@ -1,0 +1,178 @@
+//! Byte-bounded local storage for one group: its owned entries and its hot copies.
+
+mod custom;
+mod entry;
+mod ghosts;
+mod ledger;
+mod memory;
+#[cfg(test)]
+mod tests;
+
+use std::sync::{Arc, atomic::Ordering::Relaxed};
+
+use smallvec::SmallVec;
+
+pub use self::custom::{Store, Stored};
+pub(crate) use self::entry::Entry;
+use self::{custom::Custom, memory::Memory};
+use crate::{entry::Target, stats::StoreStats, time::Tick};
+
+/// Which entry the built-in store gives up when it is full and none has expired.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Eviction {
+    /// One that is rarely read. A scan of cold keys does not push out popular ones.
+    #[default]
+    Frequency,
+    /// The one read longest ago. A read that meets a write in progress is not recorded.
+    Lru,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Sizing {
+    pub(crate) memory: usize,
+    /// The part of `memory` that hot copies keep when it is full.
+    pub(crate) hot_memory: usize,
+    pub(crate) max_variants: usize,
+    pub(crate) eviction: Eviction,
+}
+
+/// The entries under one key.
+pub(crate) type Variants<H> = SmallVec<[Arc<Entry<H>>; 1]>;
+
+impl Sizing {
+    /// Those of `held` that must go for `new`: what it replaces, or else the least used variant
+    /// if the key has too many.
+    fn displaced<H>(
+        &self,
+        mut held: Variants<H>,
+        new: &Entry<H>,
+        replaces: impl Fn(&H, &H) -> bool,
+    ) -> Variants<H> {
+        if held.iter().any(|old| replaces(&new.item.head, &old.item.head)) {
+            held.retain(|old| replaces(&new.item.head, &old.item.head));
+        } else {
+            held.sort_by_key(|old| (old.uses(), old.item.life.expires));
+            held.truncate((held.len() + 1).saturating_sub(self.max_variants));
+        }
+        held
+    }
+}
+
+pub(crate) struct Storage<H> {
+    sizing: Sizing,
+    kind: Kind<H>,
+}
+
+enum Kind<H> {
+    Memory(Box<Memory<H>>),
+    Custom(Custom<H>),
+}
+
+impl<H: Send + Sync + 'static> Storage<H> {
+    pub(crate) fn new(sizing: Sizing, custom: Option<Arc<dyn Store>>) -> Self {
+        let kind = match custom {
+            Some(store) => Kind::Custom(Custom::new(sizing, store)),
+            None => Kind::Memory(Box::new(Memory::new(sizing))),
+        };
+        Self { sizing, kind }
+    }
+
+    /// Offers each variant under `key` to `accept`, and counts a use of the one it takes.
+    /// `accept` runs under a read lock, which spares a hit the entry's reference count.
+    #[inline]
+    pub(crate) fn read<R>(
+        &self,
+        key: &[u8],
+        accept: impl FnMut(&Arc<Entry<H>>) -> Option<R>,
+    ) -> Option<R> {
+        match &self.kind {
+            Kind::Memory(store) => store.read(key, accept),
+            Kind::Custom(store) => store.read(key, accept),
+        }
+    }
+
+    pub(crate) fn variants(&self, key: &[u8]) -> Variants<H> {
+        match &self.kind {
+            Kind::Memory(store) => store.variants(key),
+            Kind::Custom(store) => store.variants(key),
+        }
+    }
+
+    /// The heaviest entry that can be kept.
+    pub(crate) fn capacity(&self, hot: bool) -> usize {
+        if hot { self.sizing.hot_memory } else { self.sizing.memory }
+    }
+
+    /// Stores `entry` in place of the variants for which `replaces(new, old)` holds.
+    pub(crate) fn insert(
+        &self,
+        entry: Entry<H>,
+        weight: usize,
+        hot: bool,
+        now: Tick,
+        replaces: impl Fn(&H, &H) -> bool,
+    ) {
+        entry.hot.store(hot, Relaxed);
+        match (&self.kind, u32::try_from(weight).ok().filter(|_| weight <= self.capacity(hot))) {
+            (Kind::Memory(store), Some(weight)) => store.insert(entry, weight, now, replaces),
+            (Kind::Custom(store), Some(weight)) => store.insert(entry, weight, replaces),
+            (_, None) => {
+                let held = self.variants(&entry.key);
+                let outdated = held.iter().filter(|old| replaces(&entry.item.head, &old.item.head));
+                outdated.for_each(|old| self.discard(old));
+            }
+        }
+    }
+
+    /// Removes this very entry, if it is still stored.
+    pub(crate) fn discard(&self, entry: &Arc<Entry<H>>) {
+        match &self.kind {
+            Kind::Memory(store) => store.discard(entry),
+            Kind::Custom(store) => store.discard(entry),
+        }
+    }
+
+    /// Keeps an entry that another member now owns as a hot copy, if there is room for one.
+    pub(crate) fn demote(&self, entry: &Arc<Entry<H>>) {
+        match &self.kind {
+            _ if self.sizing.hot_memory == 0 => self.discard(entry),
+            Kind::Memory(store) => store.demote(entry),
+            Kind::Custom(_) => entry.hot.store(true, Relaxed),
+        }
+    }
+
+    pub(crate) async fn remove(&self, target: &Target) {
+        match &self.kind {
+            Kind::Memory(store) => store.remove(target).await,
+            Kind::Custom(store) => store.remove(target),
+        }
+    }
+
+    pub(crate) async fn scan(&self, visit: impl FnMut(&Arc<Entry<H>>)) {
+        match &self.kind {
+            Kind::Memory(store) => store.scan(visit).await,
+            Kind::Custom(store) => store.scan(visit),
+        }
+    }
+
+    /// Removes the entries whose life has ended.
+    pub(crate) async fn sweep(&self, now: Tick) {
+        match &self.kind {
+            Kind::Memory(store) => store.sweep(now).await,
+            Kind::Custom(store) => store.scan(|entry| {
+                if entry.item.life.end() <= now {
+                    store.discard(entry);
+                }
+            }),
+        }
+    }
+
+    /// Main, then hot. The group fills in gets and hits.
+    pub(crate) fn stats(&self) -> [StoreStats; 2] {
+        match &self.kind {
+            Kind::Memory(store) => store.stats(),
+            Kind::Custom(store) => store.stats(),
+        }
+    }
+}

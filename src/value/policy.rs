@@ -1,0 +1,150 @@
+//! The policy for typed values, as the engine sees it.
+
+use std::{fmt, marker::PhantomData, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+
+use super::{Encoding, Loaded};
+use crate::{
+    body::{Content, Payload},
+    codec::Reader,
+    entry::{Answer, Item, Share},
+    error::BoxError,
+    group::Rules,
+    time::{Lifetime, Tick},
+};
+
+/// Opens every encoded head and query: the policy, and its format's version.
+pub(crate) const FORMAT: [u8; 2] = [b'V', 1];
+
+/// The policy for values of type `V` under keys of type `K`. See the [module's guide](super).
+pub struct Values<K, V> {
+    pub(super) encoding: Box<dyn Encoding<V>>,
+    pub(super) weigher: Option<Weigher<V>>,
+    pub(super) lifetimes: Lifetimes,
+    pub(super) key: PhantomData<fn(K)>,
+}
+
+pub(super) type Weigher<V> = Box<dyn Fn(&V) -> usize + Send + Sync>;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Lifetimes {
+    pub(super) ttl: Duration,
+    pub(super) not_found_ttl: Duration,
+    pub(super) jitter: f64,
+    pub(super) refresh_ahead: Duration,
+    pub(super) stale_while_revalidate: Duration,
+    pub(super) stale_if_error: Duration,
+}
+
+impl Default for Lifetimes {
+    fn default() -> Self {
+        Self {
+            ttl: Duration::MAX,
+            not_found_ttl: Duration::ZERO,
+            jitter: 0.0,
+            refresh_ahead: Duration::ZERO,
+            stale_while_revalidate: Duration::ZERO,
+            stale_if_error: Duration::ZERO,
+        }
+    }
+}
+
+impl Lifetimes {
+    pub(super) fn admit<V>(&self, loaded: Loaded<V>, now: Tick) -> Answer<Option<Arc<V>>> {
+        let found = loaded.value.is_some();
+        let mut ttl = loaded.ttl.unwrap_or(if found { self.ttl } else { self.not_found_ttl });
+        let share = if ttl.is_zero() { Share::Once } else { Share::Store };
+        if self.jitter > 0.0 && now.plus(ttl) != Tick::NEVER {
+            ttl = ttl.saturating_sub(ttl.mul_f64(self.jitter * fastrand::f64()));
+        }
+        let mut life = Lifetime::until(now.plus(ttl));
+        if found && share == Share::Store {
+            // A window as long as the value's life would refresh it on every read.
+            let ahead = if self.refresh_ahead < ttl { self.refresh_ahead } else { ttl / 2 };
+            life.refresh_ahead = ahead.into();
+            life.while_refreshing = self.stale_while_revalidate.into();
+            life.if_error = self.stale_if_error.into();
+        }
+        let item =
+            Item { head: loaded.value.map(Arc::new), life, tags: loaded.tags.iter().collect() };
+        Answer::new(item, share, Payload::empty())
+    }
+}
+
+impl<K: 'static, V: Send + Sync + 'static> Rules for Values<K, V> {
+    /// `None` is a remembered "not found".
+    type Head = Option<Arc<V>>;
+    /// The context.
+    type Query = Bytes;
+
+    fn for_store(&self, head: &Self::Head, _: &Content) -> Option<(Self::Head, usize)> {
+        let Some(value) = head else { return Some((None, 0)) };
+        let value = self.encoding.detach(value).map_or_else(|| value.clone(), Arc::new);
+        let heap = self.weigher.as_ref().map_or_else(|| self.encoding.weigh(&value), |w| w(&value));
+        Some((Some(value), heap.saturating_add(size_of::<V>() + 2 * size_of::<usize>())))
+    }
+
+    fn encode_query(&self, context: &Bytes) -> Bytes {
+        if context.is_empty() {
+            Bytes::from_static(&FORMAT)
+        } else {
+            [&FORMAT, &context[..]].concat().into()
+        }
+    }
+
+    fn decode_query(&self, bytes: Bytes) -> Result<Bytes, BoxError> {
+        let mut input = Reader(bytes);
+        input.expect(&FORMAT)?;
+        Ok(input.rest())
+    }
+
+    fn encode_head(&self, head: &Self::Head, _: Tick) -> Result<Bytes, BoxError> {
+        let mut out = vec![FORMAT[0], FORMAT[1], head.is_some().into()];
+        head.iter().try_for_each(|value| self.encoding.encode(value, &mut out))?;
+        Ok(out.into())
+    }
+
+    fn decode_head(&self, bytes: Bytes, _: Tick) -> Result<Self::Head, BoxError> {
+        let mut input = Reader(bytes);
+        input.expect(&FORMAT)?;
+        let [found] = input.flags()?;
+        found.then(|| self.encoding.decode(input.rest()).map(Arc::new)).transpose()
+    }
+}
+
+impl<K, V> fmt::Debug for Values<K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Values").field("lifetimes", &self.lifetimes).finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        Cluster, ClusterCacheLayer,
+        value::{Key, KeyBuffer, Text},
+    };
+
+    /// Stored in Redis and sent to peers, so these bytes must stay readable for good.
+    #[test]
+    fn version_1_is_byte_exact() {
+        let cluster = Cluster::builder("n").build().unwrap();
+        let cache =
+            ClusterCacheLayer::<Values<u8, _>>::values(&cluster, "g", Text).build().unwrap();
+        let policy = &cache.group.policy;
+        for (head, bytes) in [(Some(Arc::new("hi".to_owned())), "V\x01\x01hi"), (None, "V\x01\x00")]
+        {
+            assert_eq!(policy.encode_head(&head, Tick::ZERO).unwrap(), bytes);
+            assert_eq!(policy.decode_head(bytes.into(), Tick::ZERO).unwrap(), head);
+        }
+        assert!(policy.decode_head("V\x02\x01hi".into(), Tick::ZERO).is_err());
+        assert_eq!(policy.encode_query(&"c".into()), "V\x01c");
+        assert_eq!(policy.decode_query("V\x01c".into()).unwrap(), "c");
+        assert_eq!(
+            (String::from("a"), -12).encode(&mut KeyBuffer::default()),
+            b"\0\0\0\x01a\0\0\0\x03-12"
+        );
+    }
+}

@@ -1,0 +1,112 @@
+//! What a group of typed values does without a loader.
+
+use std::{borrow::Borrow, sync::Arc};
+
+use bytes::Bytes;
+
+use super::{IntoLoaded, Key, KeyBuffer, Values};
+use crate::{
+    ClusterCacheLayer, WriteError,
+    entry::{Share, Target},
+    group::{NoLoad, Plan, Source},
+    limits,
+    peer::message::Want,
+};
+
+fn bytes_of(key: &(impl Key + ?Sized)) -> Bytes {
+    Bytes::copy_from_slice(key.encode(&mut KeyBuffer::default()))
+}
+
+impl<K: 'static, V: Send + Sync + 'static> ClusterCacheLayer<Values<K, V>> {
+    /// The value under `key` if this node or its owner has it. It never loads, on any member.
+    pub async fn peek<Q: Key + ?Sized>(&self, key: &Q) -> Option<Arc<V>>
+    where
+        K: Borrow<Q>,
+    {
+        self.look(bytes_of(key), Plan::new(Want::Peek)).await
+    }
+
+    /// Whether [`peek`](Self::peek) would find a value. It keeps no hot copy.
+    pub async fn has<Q: Key + ?Sized>(&self, key: &Q) -> bool
+    where
+        K: Borrow<Q>,
+    {
+        self.look(bytes_of(key), Plan::new(Want::Peek).without_copy()).await.is_some()
+    }
+
+    async fn look(&self, key: Bytes, plan: Plan) -> Option<Arc<V>> {
+        if key.len() > limits::KEY {
+            return None;
+        }
+        self.group.read(key, Arc::default(), Source::<NoLoad>::Nobody, plan).await.ok()?.item.head
+    }
+
+    /// Stores a value at its owner, and removes older ones from every member. Give it a
+    /// [`Loaded`](super::Loaded) to choose its TTL or tags.
+    ///
+    /// Of concurrent writes to a key, the one that reaches the owner last wins everywhere.
+    pub async fn set<Q: Key + ?Sized>(
+        &self,
+        key: &Q,
+        value: impl IntoLoaded<V>,
+    ) -> Result<(), WriteError>
+    where
+        K: Borrow<Q>,
+    {
+        let answer = self.group.policy.lifetimes.admit(value.into_loaded(), self.group.clock.now());
+        match answer.share {
+            Share::Store => self.group.set(bytes_of(key), answer.item).await,
+            _ => self.remove(key).await,
+        }
+    }
+
+    /// Like [`set`](Self::set), and then keeps a hot copy on this node.
+    pub async fn set_and_keep<Q: Key + ?Sized>(
+        &self,
+        key: &Q,
+        value: impl IntoLoaded<V>,
+    ) -> Result<(), WriteError>
+    where
+        K: Borrow<Q>,
+    {
+        let outcome = self.set(key, value).await;
+        self.peek(key).await;
+        outcome
+    }
+
+    /// Removes a key on every member.
+    pub async fn remove<Q: Key + ?Sized>(&self, key: &Q) -> Result<(), WriteError>
+    where
+        K: Borrow<Q>,
+    {
+        self.group.remove_everywhere(vec![Target::Key(bytes_of(key))]).await
+    }
+
+    /// Removes several keys on every member, with one round trip to each.
+    pub async fn remove_many<'a, Q: Key + ?Sized + 'a>(
+        &self,
+        keys: impl IntoIterator<Item = &'a Q>,
+    ) -> Result<(), WriteError>
+    where
+        K: Borrow<Q>,
+    {
+        let targets = keys.into_iter().map(|key| Target::Key(bytes_of(key))).collect();
+        self.group.remove_everywhere(targets).await
+    }
+
+    /// Removes every key whose bytes start with `prefix`, on every member. It looks at each
+    /// entry, so prefer tags for frequent removals.
+    pub async fn remove_prefix(&self, prefix: impl AsRef<[u8]>) -> Result<(), WriteError> {
+        self.group
+            .remove_everywhere(vec![Target::Prefix(Bytes::copy_from_slice(prefix.as_ref()))])
+            .await
+    }
+
+    /// The id of the member that answers for `key` now.
+    pub fn owner<Q: Key + ?Sized>(&self, key: &Q) -> String
+    where
+        K: Borrow<Q>,
+    {
+        self.group.cluster.owner(key.encode(&mut KeyBuffer::default()))
+    }
+}
