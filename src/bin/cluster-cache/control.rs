@@ -1,0 +1,182 @@
+//! `purge` and `status`: clients of a node's admin port.
+
+use std::{path::PathBuf, process::ExitCode, time::Duration};
+
+use bytes::Bytes;
+use clap::Args;
+use http::{Request, header};
+use http_body_util::{BodyExt, Full, Limited};
+use hyper_util::{client::legacy::Client, rt::TokioExecutor};
+use serde_json::{Value, json};
+
+use crate::{Result, files, one_line, say};
+
+const TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(Args)]
+struct Node {
+    /// The node's admin port, as ADDRESS:PORT or a URL
+    #[arg(long, visible_alias = "admin", value_name = "ADDRESS")]
+    admin_listen: Option<String>,
+    /// The admin token
+    #[arg(long, value_name = "TOKEN")]
+    admin_token: Option<String>,
+    /// A file that holds the admin token
+    #[arg(long, value_name = "FILE")]
+    admin_token_file: Option<PathBuf>,
+    /// The node's configuration file, to take those from
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+#[derive(Args)]
+#[command(
+    after_help = "Exits with 1 if a member did not acknowledge, and with 2 if nothing was purged."
+)]
+pub(crate) struct Purge {
+    /// One URL, with the host that clients use
+    #[arg(long)]
+    url: Option<String>,
+    /// Every URL that starts with this
+    #[arg(long, value_name = "URL")]
+    prefix: Option<String>,
+    /// Every response with this Surrogate-Key or Cache-Tag
+    #[arg(long)]
+    tag: Option<String>,
+    /// Everything
+    #[arg(long)]
+    all: bool,
+    #[command(flatten)]
+    node: Node,
+}
+
+#[derive(Args)]
+#[command(after_help = "Exits with 1 if a member is down, and with 2 if the node did not answer.")]
+pub(crate) struct Status {
+    /// Print the node's JSON as it is
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    node: Node,
+}
+
+impl Node {
+    async fn ask(&self, path: &str, body: Option<Value>) -> Result<Value> {
+        let address = self
+            .admin_listen
+            .as_deref()
+            .ok_or("give the node's admin port, such as --admin 127.0.0.1:6001")?;
+        let address = address.trim().trim_start_matches("http://").trim_end_matches('/');
+        // A node that listens everywhere also listens on loopback.
+        let address = match address.rsplit_once(':') {
+            Some(("0.0.0.0", port)) => format!("127.0.0.1:{port}"),
+            Some(("[::]", port)) => format!("[::1]:{port}"),
+            _ => address.to_owned(),
+        };
+        let mut request = Request::builder()
+            .method(if body.is_some() { "POST" } else { "GET" })
+            .uri(format!("http://{address}{path}"))
+            .header(header::CONTENT_TYPE, "application/json");
+        if let Some(token) =
+            files::admin_token(self.admin_token.as_ref(), self.admin_token_file.as_deref())?
+        {
+            request = request.header(header::AUTHORIZATION, format!("Bearer {}", token.trim()));
+        }
+        let body = Full::new(Bytes::from(body.map(|body| body.to_string()).unwrap_or_default()));
+        let request = request
+            .body(body)
+            .map_err(|error| format!("cannot use that admin address or token: {error}"))?;
+        let exchange = async {
+            let response =
+                Client::builder(TokioExecutor::new()).build_http().request(request).await.ok()?;
+            Some((
+                response.status(),
+                Limited::new(response.into_body(), 16 << 20).collect().await.ok()?,
+            ))
+        };
+        let answered = tokio::time::timeout(TIMEOUT, exchange).await.ok().flatten();
+        let (status, body) = answered.ok_or_else(|| format!("no answer from {address}"))?;
+        let answer = serde_json::from_slice::<Value>(&body.to_bytes()).ok();
+        match answer.filter(|answer| {
+            ["members", "unreached", "error"].iter().any(|key| answer.get(key).is_some())
+        }) {
+            Some(answer) if status.is_success() => Ok(answer),
+            Some(answer) => Err(format!("{address} refused: {}", text(&answer["error"])).into()),
+            None => Err(format!("{address} is not an admin port: it answered {status}").into()),
+        }
+    }
+}
+
+fn text(value: &Value) -> String {
+    one_line(value.as_str().unwrap_or_default())
+}
+
+pub(crate) async fn purge(Purge { url, prefix, tag, all, node }: Purge) -> Result<ExitCode> {
+    let what = match (url, prefix, tag, all) {
+        (Some(url), None, None, false) => json!({ "url": url }),
+        (None, Some(prefix), None, false) => json!({ "prefix": prefix }),
+        (None, None, Some(tag), false) => json!({ "tag": tag }),
+        (None, None, None, true) => json!({ "all": true }),
+        _ => return Err("give exactly one of --url, --prefix, --tag and --all".into()),
+    };
+    let answer = node.ask("/purge", Some(what)).await?;
+    let unreached: Vec<_> =
+        answer["unreached"].as_array().into_iter().flatten().map(text).collect();
+    if unreached.is_empty() {
+        say("purged on every member");
+        return Ok(ExitCode::SUCCESS);
+    }
+    say(&format!("purged, but not yet on {}", unreached.join(", ")));
+    Ok(ExitCode::FAILURE)
+}
+
+pub(crate) async fn status(Status { json, node }: Status) -> Result<ExitCode> {
+    let stats = node.ask("/stats", None).await?;
+    let members = || stats["members"].as_array().into_iter().flatten();
+    let exit = if members().all(|member| member["up"] == true) {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    };
+    if json {
+        say(&format!("{stats:#}"));
+        return Ok(exit);
+    }
+    let number = |value: &Value| value.as_f64().unwrap_or(0.0);
+    let width = |key: &str| members().map(|member| text(&member[key]).len()).max().unwrap_or(0);
+    let ready = if stats["ready"] == true { "ready" } else { "not ready" };
+    say(&format!("{} is {ready}, version {}", text(&stats["id"]), text(&stats["version"])));
+    for member in members() {
+        let health = match (member["up"] == true, member["leaving"] == true) {
+            (true, false) => "up".into(),
+            (true, true) => "leaving".into(),
+            (false, _) => format!("down: {}", text(&member["error"])),
+        };
+        let (id, url, share) =
+            (text(&member["id"]), text(&member["url"]), 100.0 * number(&member["share"]));
+        say(&format!(
+            "  {id:0$}  {url:1$}  {share:5.1}% of the ring  {health}",
+            width("id"),
+            width("url")
+        ));
+    }
+    for (name, group) in stats["groups"].as_object().into_iter().flatten() {
+        let both = |key: &str| number(&group["main"][key]) + number(&group["hot"][key]);
+        let (used, limit) = (both("bytes") / 1_048_576.0, number(&group["memory"]) / 1_048_576.0);
+        let ratio = 100.0 * number(&group["hits"]) / number(&group["gets"]).max(1.0);
+        say(&format!(
+            "{}: {} entries in {used:.1} of {limit:.0} MiB",
+            one_line(name),
+            both("items")
+        ));
+        say(&format!(
+            "  {} gets, {ratio:.1}% local hits, {} from peers, {} coalesced, {} loads, {} load errors",
+            group["gets"],
+            group["peer_fetches"],
+            group["coalesced"],
+            group["loads"],
+            group["load_errors"],
+        ));
+    }
+    Ok(exit)
+}

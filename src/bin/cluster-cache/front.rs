@@ -1,0 +1,188 @@
+//! What happens to a request before the cache sees it.
+//!
+//! Whatever changes what the origin will be asked must happen here. Done after the cache, it
+//! would let a client store one URL's or one variant's response under another's key.
+
+use std::{
+    convert::Infallible,
+    net::{IpAddr, SocketAddr},
+    time::Instant,
+};
+
+use cluster_cache::{
+    ClusterCache,
+    http::{Http, ResponseBody},
+};
+use futures::{
+    FutureExt,
+    future::{BoxFuture, Either},
+};
+use http::{
+    HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Uri, Version,
+    header, uri::Authority,
+};
+use hyper::body::Incoming;
+
+use crate::{
+    origin::{FORWARDED_FOR, Origin, OriginBody, Refusal, connection_options, plain},
+    settings::Settings,
+};
+
+const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+
+type Cached = ClusterCache<Http, Origin>;
+type Reply = Result<Response<ResponseBody<OriginBody>>, Infallible>;
+
+#[derive(Clone)]
+pub(crate) struct Front {
+    cached: Cached,
+    /// The origin's own name, unless the client's is kept.
+    host: Option<HeaderValue>,
+    tls: bool,
+    access_log: bool,
+    client: IpAddr,
+    forwarded_for: HeaderValue,
+}
+
+impl Front {
+    pub(crate) fn new(cached: Cached, settings: &Settings, tls: bool) -> Self {
+        let host = (!settings.preserve_host).then(|| cached.get_ref().host());
+        let (client, forwarded_for) = (settings.listen.ip(), HeaderValue::from_static("unknown"));
+        Self { cached, host, tls, access_log: settings.access_log, client, forwarded_for }
+    }
+
+    pub(crate) fn for_client(&self, address: SocketAddr) -> Self {
+        let client = address.ip().to_canonical();
+        let forwarded_for =
+            client.to_string().try_into().unwrap_or_else(|_| self.forwarded_for.clone());
+        // A copy for each connection, so that threads do not share its reference count.
+        let host =
+            self.host.as_ref().and_then(|host| HeaderValue::from_bytes(host.as_bytes()).ok());
+        Self { client, forwarded_for, host, ..self.clone() }
+    }
+
+    fn prepare(&self, request: &mut Request<Incoming>) -> Result<(), Refusal> {
+        if request.method() == Method::CONNECT {
+            return Err((StatusCode::METHOD_NOT_ALLOWED, "this is not a forward proxy"));
+        }
+        let (mut hosts, mut cookies, mut to_strip) = (0, 0, false);
+        for (name, value) in request.headers() {
+            match name.as_str() {
+                "host" => hosts += if is_host(value.as_bytes()) { 1 } else { 2 },
+                "cookie" => cookies += 1,
+                "connection" => to_strip |= value != "keep-alive",
+                "upgrade" | "forwarded" | "x-forwarded-host" => to_strip = true,
+                _ => {}
+            }
+        }
+        if hosts > 1 || hosts == 0 && request.version() == Version::HTTP_11 {
+            return Err((StatusCode::BAD_REQUEST, "the request needs one valid Host"));
+        }
+        if let Some(authority) = request.uri().authority() {
+            let host = authority
+                .as_str()
+                .parse()
+                .ok()
+                .filter(|host: &HeaderValue| is_host(host.as_bytes()));
+            let target = request.uri().path_and_query().map_or("/", |target| target.as_str());
+            let target = if target.starts_with('?') {
+                format!("/{target}").parse()
+            } else {
+                target.parse::<Uri>()
+            };
+            let (host, target) =
+                host.zip(target.ok()).ok_or((StatusCode::BAD_REQUEST, "the URL is not valid"))?;
+            request.headers_mut().insert(header::HOST, host);
+            *request.uri_mut() = target;
+        }
+        let headers = request.headers_mut();
+        if to_strip {
+            strip(headers);
+        }
+        if cookies > 1 {
+            // HTTP/2 may split them, and HTTP/1.1 may not (RFC 9113, section 8.2.3).
+            let crumbs: Vec<_> =
+                headers.get_all(header::COOKIE).iter().map(HeaderValue::as_bytes).collect();
+            let joined = HeaderValue::try_from(crumbs.join(&b"; "[..]));
+            headers.extend(joined.map(|line| (header::COOKIE, line)));
+        }
+        if let Some(host) = &self.host {
+            headers.insert(header::HOST, host.clone());
+        }
+        if self.tls {
+            headers.insert(FORWARDED_PROTO, HeaderValue::from_static("https"));
+        }
+        headers.append(FORWARDED_FOR, self.forwarded_for.clone());
+        Ok(())
+    }
+
+    fn logged(&self, request: Request<Incoming>) -> BoxFuture<'static, Reply> {
+        let (client, start, method, uri) =
+            (self.client, Instant::now(), request.method().clone(), request.uri().clone());
+        let host = request
+            .headers()
+            .get(header::HOST)
+            .map(|host| String::from_utf8_lossy(host.as_bytes()).into_owned());
+        let host = uri.authority().map(Authority::host).map(Into::into).or(host);
+        let log = move |reply: &Reply| {
+            let Ok(response) = reply.as_ref().map_err(|never| *never);
+            let cache = response.headers().get_all(header::CACHE_STATUS).iter().next_back();
+            tracing::info!(
+                target: "access",
+                %client,
+                method = method.as_str(),
+                host,
+                path = uri.path(),
+                status = response.status().as_u16(),
+                cache = cache.and_then(|status| status.to_str().ok()),
+                seconds = start.elapsed().as_secs_f64(),
+            );
+        };
+        self.answer(request).inspect(log).boxed()
+    }
+
+    fn answer(
+        &self,
+        mut request: Request<Incoming>,
+    ) -> <Self as hyper::service::Service<Request<Incoming>>>::Future {
+        match self.prepare(&mut request) {
+            Ok(()) => Either::Left(self.cached.serve(request)),
+            Err(refusal) => Either::Right(std::future::ready(Ok(plain(refusal))).boxed()),
+        }
+    }
+}
+
+impl hyper::service::Service<Request<Incoming>> for Front {
+    type Response = Response<ResponseBody<OriginBody>>;
+    type Error = Infallible;
+    type Future =
+        Either<<Cached as tower::Service<Request<Incoming>>>::Future, BoxFuture<'static, Reply>>;
+
+    fn call(&self, request: Request<Incoming>) -> Self::Future {
+        if self.access_log { Either::Right(self.logged(request)) } else { self.answer(request) }
+    }
+}
+
+fn is_host(text: &[u8]) -> bool {
+    text.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-._~%:[]".contains(byte))
+}
+
+/// Removes what was meant for this hop, and claims about the host that the key would not show.
+fn strip(headers: &mut HeaderMap) {
+    let options = connection_options(headers);
+    // An h2c tunnel would carry requests that this proxy never sees.
+    let is_h2c = |protocols: &HeaderValue| {
+        protocols.as_bytes().to_ascii_lowercase().windows(3).any(|w| w == b"h2c")
+    };
+    let upgrade = headers
+        .remove(header::UPGRADE)
+        .filter(|to| options.contains(&header::UPGRADE) && !is_h2c(to));
+    // A client must not be able to take these away: they decide the key and the framing.
+    let kept = [header::HOST, header::CONTENT_LENGTH, FORWARDED_FOR, FORWARDED_PROTO];
+    let claims =
+        [header::CONNECTION, header::FORWARDED, HeaderName::from_static("x-forwarded-host")];
+    for name in options.iter().filter(|name| !kept.contains(name)).chain(&claims) {
+        headers.remove(name);
+    }
+    headers.extend(upgrade.map(|to| (header::UPGRADE, to)));
+}
