@@ -36,9 +36,7 @@ impl Node {
     /// Gives up ownership of every key, and tells the other nodes now.
     pub(super) fn leave(&self) {
         self.leaving.store(true, SeqCst);
-        let dialled: Vec<_> = self.view.load().peers.iter().filter_map(|p| p.session()).collect();
-        let guests = self.guests.lock().clone();
-        dialled.iter().chain(&guests).for_each(|session| session.ping(self));
+        self.links().iter().for_each(|session| session.ping(self));
     }
 
     /// Says whether everything was done in time.
@@ -49,7 +47,8 @@ impl Node {
             self.hand_off().await;
             join_all(self.tenants().iter().map(|(_, tenant)| tenant.drained())).await;
             let handed_off = self.hand_off().await;
-            while self.sessions().iter().any(|session| !session.link.is_idle()) {
+            while self.links().iter().any(|session| session.link.is_up() && !session.link.is_idle())
+            {
                 sleep(Duration::from_millis(10)).await;
             }
             handed_off

@@ -2,14 +2,18 @@
 
 use std::{sync::Arc, time::Duration};
 
-use http::{Method, Request, Response, StatusCode, Uri};
+use http::{HeaderValue, Method, Request, Response, StatusCode, Uri};
 use http_body_util::{BodyExt, Limited};
 use parking_lot::Mutex;
 use tokio::{sync::Notify, time::timeout};
 use tokio_util::sync::CancellationToken;
 use tower::ServiceExt;
 
-use super::{member::Member, node::Node, session::Session};
+use super::{
+    member::Member,
+    node::Node,
+    session::{Opening, Session},
+};
 use crate::{
     error::{BackgroundError, ConfigError, chain},
     peer::{
@@ -112,8 +116,11 @@ impl Peer {
                     self.record(node, Some(id), Some(session.clone()), None);
                     node.note_move();
                     node.rebalance.notify_one();
-                    session.link.down().await;
-                    session.retire();
+                    tokio::select! {
+                    biased;
+                    () = session.link.down() => {}
+                    () = session.relink.notified() => continue,
+                    }
                     if node.clock.now().since(since) > LAST_RETRY {
                         pause = FIRST_RETRY;
                     }
@@ -140,8 +147,10 @@ impl Peer {
         let mut state = self.state.lock();
         let renamed = id.is_some() && state.id.as_deref() != id;
         state.id = id.map(Into::into).or(state.id.take());
-        (state.session, state.error) = (session, error);
+        state.error = error;
+        let replaced = std::mem::replace(&mut state.session, session);
         drop(state);
+        replaced.inspect(|session| session.retire());
         if renamed {
             node.reseat();
         }
@@ -152,7 +161,8 @@ impl Peer {
     /// `None` means that the address is this node's own.
     async fn connect(&self, node: &Arc<Node>) -> Result<Option<Arc<Session>>, String> {
         let dialled = timeout(DIAL_TIMEOUT, self.dial(node)).await;
-        let (link, response) = dialled.map_err(|_| "it did not answer within a second")??;
+        let (link, token, response) =
+            dialled.map_err(|_| "it did not answer within a second")??;
         let hello = node.settings.hello.meet(response.headers())?;
         if let Some(listed) = self.member.id().filter(|&listed| listed != hello.member) {
             let found = &hello.member;
@@ -163,7 +173,13 @@ impl Peer {
         } else if hello.run == node.settings.hello.run {
             return Ok(None);
         }
-        let session = Session::start(node, link, hello, None, response.into_body());
+        let session = Session::start(
+            node,
+            link,
+            hello,
+            Opening { dialled: true, token },
+            response.into_body(),
+        );
         // Until the greeting is done nothing else would end this session.
         let guard = RetireOnDrop(Some(&session));
         session.greet(node).await.map_err(|_| "it stopped answering")?;
@@ -172,7 +188,10 @@ impl Peer {
     }
 
     /// Tries each secret in turn, since the member may be at another step of a rotation.
-    async fn dial(&self, node: &Node) -> Result<(Arc<Link>, Response<LinkBody>), String> {
+    async fn dial(
+        &self,
+        node: &Node,
+    ) -> Result<(Arc<Link>, Option<HeaderValue>, Response<LinkBody>), String> {
         let mut tokens = node.tokens.lock().clone().into_iter();
         loop {
             let (link, outgoing) = Link::new(true);
@@ -181,11 +200,11 @@ impl Peer {
             *request.uri_mut() = self.uri.clone();
             *request.headers_mut() = node.settings.hello.headers();
             let token = tokens.next().as_ref().map(Token::header);
-            request.headers_mut().extend(token.map(|token| (handshake::TOKEN, token)));
+            request.headers_mut().extend(token.clone().map(|token| (handshake::TOKEN, token)));
             let sent = self.transport.clone().oneshot(request).await;
             let response = sent.map_err(|error| chain(&*error))?;
             match response.status() {
-                StatusCode::OK => return Ok((link, response)),
+                StatusCode::OK => return Ok((link, token, response)),
                 StatusCode::UNAUTHORIZED if tokens.len() > 0 => link.close(),
                 status => {
                     link.close();

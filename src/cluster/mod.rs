@@ -87,7 +87,7 @@ impl Cluster {
         self.0.balancing.call_once(|| self.node().spawn(self.node().clone().keep_balanced()));
     }
 
-    /// Replaces the shared secrets, and closes the links that were opened with any other.
+    /// Replaces the shared secrets, and within 10 seconds closes the links opened with any other.
     ///
     /// To rotate, give every member the old and the new secret, and then only the new one.
     pub fn set_secrets(

@@ -17,7 +17,7 @@ use tower_service::Service;
 use super::{
     Cluster,
     node::Node,
-    session::{Guest, Session},
+    session::{Opening, Session},
 };
 use crate::{
     error::BoxError,
@@ -129,7 +129,7 @@ impl Node {
             self.view.load().peers.iter().for_each(|peer| peer.heard_of(&hello.member));
             // A copy, so that the link does not pin the buffer that its head was read into.
             let token = token.and_then(|token| HeaderValue::from_bytes(token.as_bytes()).ok());
-            Session::start(self, link, hello, Some(Guest { token }), incoming);
+            Session::start(self, link, hello, Opening { dialled: false, token }, incoming);
         }
         let mut response = Response::new(LinkBody::new(outgoing));
         *response.headers_mut() = me.headers();
@@ -139,12 +139,8 @@ impl Node {
 
     pub(super) fn set_tokens(&self, tokens: Vec<handshake::Token>) {
         *self.tokens.lock() = tokens;
-        let guests = self.guests.lock().clone();
-        for session in guests {
-            if !self.knows(session.guest.as_ref().and_then(|guest| guest.token.as_ref())) {
-                session.link.close();
-            }
-        }
+        let outdated = |session: &&Arc<Session>| !self.knows(session.opening.token.as_ref());
+        self.links().iter().filter(outdated).for_each(|session| session.expire(self));
     }
 
     fn knows(&self, offered: Option<&HeaderValue>) -> bool {

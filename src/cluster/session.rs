@@ -13,7 +13,7 @@ use bytes::Bytes;
 use http::HeaderValue;
 use http_body_util::BodyExt;
 use parking_lot::Mutex;
-use tokio::time::sleep;
+use tokio::{sync::Notify, time::sleep};
 
 use super::node::Node;
 use crate::{
@@ -35,9 +35,14 @@ const DOWN_AFTER: u32 = 4;
 /// Silent intervals after which even the bodies in transit are given up.
 const CLOSE_AFTER: u32 = 40;
 
-/// How the other side of a link that it opened proved itself.
+/// How long a link outlives the secret that opened it, for its exchanges to end.
+const RELINK_GRACE: Duration = Duration::from_secs(10);
+
+/// How a link was opened.
 #[derive(Debug)]
-pub(super) struct Guest {
+pub(super) struct Opening {
+    /// By this node, rather than by a guest.
+    pub(super) dialled: bool,
     pub(super) token: Option<HeaderValue>,
 }
 
@@ -52,8 +57,9 @@ pub(super) struct Ahead {
 pub(crate) struct Session {
     pub(crate) link: Arc<Link>,
     pub(crate) hello: Hello,
-    /// `None` if this node dialled.
-    pub(super) guest: Option<Guest>,
+    pub(super) opening: Opening,
+    /// Asks the dialler to replace this link.
+    pub(super) relink: Notify,
     leaving: AtomicBool,
     retired: AtomicBool,
     /// The version of this node's log that the other side has been told of.
@@ -67,13 +73,22 @@ impl Session {
         node: &Arc<Node>,
         link: Arc<Link>,
         hello: Hello,
-        guest: Option<Guest>,
+        opening: Opening,
         incoming: LinkBody,
     ) -> Arc<Self> {
-        let (leaving, retired, told, ahead, catching_up) = Default::default();
-        let session =
-            Arc::new(Self { link, hello, guest, leaving, retired, told, ahead, catching_up });
-        if session.guest.is_some() {
+        let (relink, leaving, retired, told, ahead, catching_up) = Default::default();
+        let session = Arc::new(Self {
+            link,
+            hello,
+            opening,
+            relink,
+            leaving,
+            retired,
+            told,
+            ahead,
+            catching_up,
+        });
+        if !session.opening.dialled {
             node.guests.lock().push(session.clone());
         }
         let running = Running { node: node.clone(), session: session.clone() };
@@ -98,6 +113,17 @@ impl Session {
     /// Closes the link once the exchanges on it have ended.
     pub(super) fn retire(&self) {
         self.retired.store(true, SeqCst);
+    }
+
+    /// Has the link replaced before it closes, so that the member never counts as down.
+    pub(super) fn expire(&self, node: &Node) {
+        self.relink.notify_one();
+        self.link.send_control(&Message::Relink);
+        let link = self.link.clone();
+        node.spawn(async move {
+            let _in_time = tokio::time::timeout(RELINK_GRACE, link.closed()).await;
+            link.close();
+        });
     }
 
     /// Tells the other side how far this node's log has got, if that has changed. Whatever is
@@ -165,6 +191,7 @@ impl Session {
                 leaving
             }
             Message::Pong { leaving } => leaving,
+            Message::Relink => return self.relink.notify_one(),
             _ => return,
         };
         if leaving && !self.leaving.swap(true, SeqCst) {
@@ -212,7 +239,7 @@ impl Session {
         while silent < CLOSE_AFTER {
             if self.retired.load(SeqCst) && self.link.is_idle() {
                 return;
-            } else if self.guest.is_none() {
+            } else if self.opening.dialled {
                 self.ping(node);
             }
             sleep(PING_INTERVAL).await;

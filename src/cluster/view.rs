@@ -127,11 +127,16 @@ impl Node {
     /// A live link to every node that has one with this node, listed or not. Links that this node
     /// dialled come first.
     pub(super) fn sessions(&self) -> Vec<Arc<Session>> {
-        let mut all: Vec<_> = self.view.load().peers.iter().filter_map(|p| p.session()).collect();
-        all.extend(self.guests.lock().iter().filter(|guest| guest.link.is_up()).cloned());
-        let mut runs = BTreeSet::new();
-        all.retain(|session| runs.insert(session.hello.run));
-        all
+        let (mut links, mut runs) = (self.links(), BTreeSet::new());
+        links.retain(|session| session.link.is_up() && runs.insert(session.hello.run));
+        links
+    }
+
+    /// The links that this node dialled and that are up, and then every guest's.
+    pub(super) fn links(&self) -> Vec<Arc<Session>> {
+        let mut links: Vec<_> = self.view.load().peers.iter().filter_map(|p| p.session()).collect();
+        links.extend(self.guests.lock().iter().cloned());
+        links
     }
 
     pub(crate) fn note_move(&self) {

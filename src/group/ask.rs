@@ -67,6 +67,7 @@ impl<P: Rules> Group<P> {
             Message::Absent => Err(Unanswered::Absent),
             _ => return Err(Lost),
         };
+        trip.overruled = true;
         self.counters.add(Count::PeerFetch);
         self.counters.peer_latency.record(asked, self.clock.now());
         Ok(outcome)
@@ -80,10 +81,11 @@ impl<P: Rules> Group<P> {
         with_stale: bool,
     ) -> Result<Outcome<P, L::Error>, Lost> {
         let granted = self.clock.now();
+        trip.overruled = !with_stale;
         if with_stale {
             let Message::Parcel(parcel) = stream.recv().await? else { return Err(Lost) };
             let theirs = self.receive_entry(&stream, parcel, asked).await?;
-            trip.stale = theirs.map(Arc::new).or(trip.stale.take());
+            trip.stale = theirs.map(Arc::new);
         }
         trip.lease = Some(Lease { stream, granted });
         Ok(self.load(trip).await)

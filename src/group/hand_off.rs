@@ -133,7 +133,9 @@ impl<P: Rules> Group<P> {
     ) -> Result<(), Lost> {
         let asked = self.clock.now();
         self.node().catch_up(peer).await?;
-        for entry in self.store.variants(&key) {
+        // The owner may since have learnt that what a stale copy shows is gone.
+        let trusted = |entry: &Arc<Entry<_>>| !entry.is_hot() || asked < entry.item.life.expires;
+        for entry in self.store.variants(&key).into_iter().filter(trusted) {
             if let Ok(packed) = self.pack(entry.answer(Share::Store), asked) {
                 packed.send(&stream).await?;
             }

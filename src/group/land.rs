@@ -36,7 +36,7 @@ impl<P: Rules> Group<P> {
             Err(Unanswered::Absent) => Landing::Again { own: false },
         };
         if let Landing::Released { remember: true } = landing {
-            self.remember_uncacheable(trip.key(), self.policy.has_credentials(&trip.query));
+            self.remember_uncacheable(trip.key(), self.policy.credentials(&trip.query));
             self.drop_stale(&trip);
         }
         match (&trip.lease, &landing) {
@@ -55,6 +55,7 @@ impl<P: Rules> Group<P> {
     /// Puts the stale entry in the place of a failure, where the policy allows it.
     fn fall_back<L, E>(&self, trip: &mut Trip<P, L>, outcome: Outcome<P, E>) -> Outcome<P, E> {
         let failure = match &outcome {
+            _ if trip.overruled => return outcome,
             Err(Unanswered::Failed(failure, _)) => failure.clone(),
             Ok(Answer { share: Share::Error, .. }) => Failure::Load("".into()),
             _ => return outcome,
@@ -65,7 +66,7 @@ impl<P: Rules> Group<P> {
         else {
             return outcome;
         };
-        // The owner falls back on its own entry: this node's may be one that it knows is invalid.
+        // The owner has its own waiters, and decides for them.
         if let Some(lease) = trip.lease.take() {
             lease.stream.send_last(&Message::Failed(failure));
         }
@@ -95,13 +96,15 @@ impl<P: Rules> Group<P> {
         if share == Share::Once {
             self.drop_stale(&trip);
         }
-        let credentials = self.policy.has_credentials(&trip.query);
+        let credentials = self.policy.credentials(&trip.query);
+        if share == Share::Store {
+            self.passes.remove(trip.key(), credentials);
+        }
 
         body.gather(self.settings.max_entry).now_or_never();
         let (body, filling) = match body {
             Payload::Whole(content) => {
                 if let Some(item) = to_store {
-                    self.passes.remove(trip.key(), credentials);
                     self.commit(&trip.pilot, item, &content, !trip.owned);
                 }
                 (SharedBody::Whole(content), None)

@@ -102,7 +102,7 @@ impl<P: Rules> Group<P> {
         })
     }
 
-    pub(super) fn remember_uncacheable(&self, key: &[u8], credentials: bool) {
+    pub(super) fn remember_uncacheable(&self, key: &[u8], credentials: u8) {
         self.passes.add(key, credentials, self.clock.now().plus(self.settings.uncacheable_for));
     }
 
@@ -113,9 +113,7 @@ impl<P: Rules> Group<P> {
             self.flights.overtake(target, cause);
             self.store.remove(target).await;
             match target {
-                Target::Key(key) => {
-                    [false, true].into_iter().for_each(|c| self.passes.remove(key, c))
-                }
+                Target::Key(key) => (0..4).for_each(|c| self.passes.remove(key, c)),
                 Target::Prefix(_) | Target::All => self.passes.clear(),
                 Target::Tag(_) => {}
             }

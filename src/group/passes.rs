@@ -17,19 +17,19 @@ pub(super) struct Passes {
 }
 
 impl Passes {
-    fn locate(&self, key: &[u8], credentials: bool) -> (usize, u64) {
+    fn locate(&self, key: &[u8], credentials: u8) -> (usize, u64) {
         let hash = self.hasher.hash_one((key, credentials));
         (hash as usize % SLOTS, hash)
     }
 
-    pub(super) fn add(&self, key: &[u8], credentials: bool, until: Tick) {
+    pub(super) fn add(&self, key: &[u8], credentials: u8, until: Tick) {
         let (index, hash) = self.locate(key, credentials);
         let mut slots = self.slots.lock();
         slots.resize(SLOTS, None);
         slots[index] = Some((hash, until));
     }
 
-    pub(super) fn contains(&self, key: &[u8], credentials: bool, now: Tick) -> bool {
+    pub(super) fn contains(&self, key: &[u8], credentials: u8, now: Tick) -> bool {
         let slots = self.slots.lock();
         !slots.is_empty() && {
             let (index, hash) = self.locate(key, credentials);
@@ -37,7 +37,7 @@ impl Passes {
         }
     }
 
-    pub(super) fn remove(&self, key: &[u8], credentials: bool) {
+    pub(super) fn remove(&self, key: &[u8], credentials: u8) {
         let (index, hash) = self.locate(key, credentials);
         if let Some(slot) = self.slots.lock().get_mut(index) {
             slot.take_if(|(held, _)| *held == hash);

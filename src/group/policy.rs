@@ -55,9 +55,10 @@ pub trait Rules: Send + Sync + Sized + 'static {
         true
     }
 
-    /// Requests with credentials are remembered as uncacheable apart from those without.
-    fn has_credentials(&self, _query: &Self::Query) -> bool {
-        false
+    /// The kind of credentials that a request has, from 0 for none to 3. That a result was
+    /// private for one kind says nothing about another.
+    fn credentials(&self, _query: &Self::Query) -> u8 {
+        0
     }
 
     /// The head without the parts that only the caller whose request ran may see.

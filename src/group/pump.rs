@@ -25,7 +25,7 @@ pub(super) struct Pump<P: Rules> {
     /// What to store with the body.
     pub(super) item: Option<Item<P::Head>>,
     pub(super) hot: bool,
-    pub(super) credentials: bool,
+    pub(super) credentials: u8,
 }
 
 /// One fill's part of the bytes that all of a group's fills hold.
@@ -59,7 +59,6 @@ impl<P: Rules> Group<P> {
                 Ok(Some(Ok(frame))) => frame,
                 Ok(None) => {
                     if let Some(item) = pump.item {
-                        self.passes.remove(&pump.pilot.flight.key, pump.credentials);
                         self.commit_detached(&pump.pilot, item, pump.hot, || filler.content());
                     }
                     drop(pump.pilot);

@@ -129,8 +129,7 @@ impl<P: Rules> Group<P> {
             }
             None => None,
         };
-        if plan.want == Want::Read
-            && self.passes.contains(key, self.policy.has_credentials(query), now)
+        if plan.want == Want::Read && self.passes.contains(key, self.policy.credentials(query), now)
         {
             *plan = Plan { alone: true, route: Route::Here, ..*plan };
         }
@@ -142,10 +141,12 @@ impl<P: Rules> Group<P> {
                 Role::Refreshing => plan.route == Route::Ring && plan.want == Want::Refresh,
                 Role::Alone | Role::Setting => false,
             };
-            let variants = hint.as_ref().zip(flight.query.as_ref());
-            role_suits
-                && variants.is_none_or(|(hint, other)| self.policy.same_variant(hint, query, other))
-                && flight.is_open()
+            let alike = |other: &Arc<P::Query>| {
+                hint.as_ref().is_none_or(|hint| self.policy.same_variant(hint, query, other))
+                    && (!plan.own_kind
+                        || self.policy.credentials(query) == self.policy.credentials(other))
+            };
+            role_suits && flight.query.as_ref().is_some_and(alike) && flight.is_open()
         };
         match if plan.alone { None } else { flights.iter().find(may_join) } {
             // A load that reads its own key would wait for itself.
@@ -189,6 +190,12 @@ impl<P: Rules> Group<P> {
         let shared = match waiter.landing().await {
             Landing::Answer(shared) => shared,
             Landing::Released { remember } => {
+                let leaders =
+                    waiter.flight.query.as_ref().map_or(0, |q| self.policy.credentials(q));
+                if leaders != 0 && leaders != self.policy.credentials(query) {
+                    plan.own_kind = true;
+                    return Err(Unanswered::Again { own: false });
+                }
                 return Err(Unanswered::Withheld { remember: *remember });
             }
             Landing::Again { own } => return Err(Unanswered::Again { own: *own }),

@@ -31,6 +31,8 @@ pub(crate) struct Plan {
     pub(super) want: Want,
     /// The read joins no flight, and nobody joins its own.
     pub(super) alone: bool,
+    /// It joins only flights started with its own kind of credentials.
+    pub(super) own_kind: bool,
     pub(super) route: Route,
     /// An owner's answer may be kept as a hot copy.
     pub(super) keep_copy: bool,
@@ -38,7 +40,13 @@ pub(crate) struct Plan {
 
 impl Plan {
     pub(crate) fn new(want: Want) -> Self {
-        Self { want, alone: want == Want::Peek, route: Route::Ring, keep_copy: true }
+        Self {
+            want,
+            alone: want == Want::Peek,
+            own_kind: false,
+            route: Route::Ring,
+            keep_copy: true,
+        }
     }
 
     pub(crate) fn without_copy(self) -> Self {
@@ -123,6 +131,8 @@ pub(super) struct Trip<P: Rules, L> {
     /// This node answers for the key.
     pub(super) owned: bool,
     pub(super) stale: Stale<P>,
+    /// The owner has answered, and it knows better whether `stale` may stand in for an error.
+    pub(super) overruled: bool,
     pub(super) lease: Option<Lease>,
     /// Landing stores the result.
     pub(super) store: bool,
@@ -137,8 +147,9 @@ impl<P: Rules, L> Trip<P, L> {
         owned: bool,
         stale: Stale<P>,
     ) -> Self {
-        let store = owned || plan.keep_copy;
-        Self { pilot, query, source, plan, owned, stale, lease: None, store }
+        // A copy must be of what the owner has, or members would give different answers.
+        let store = owned || plan.keep_copy && plan.route != Route::Here;
+        Self { pilot, query, source, plan, owned, stale, overruled: false, lease: None, store }
     }
 
     pub(super) fn key(&self) -> &Bytes {

@@ -12,7 +12,7 @@ use super::{
     key::{url_of_longer_key, url_tag},
     policy::{Http, Query},
     rules::{
-        conditional::{ask_for_whole, has_validator},
+        conditional::{ask_for_whole, confirms, has_validator},
         date, fields,
         freshness::Timing,
         vary::{Selection, shared_codings},
@@ -80,6 +80,11 @@ where
         let fits = headers_fit(&parts.headers);
         let mut tags = Vec::from_iter(url_of_longer_key(&key).map(url_tag));
         let body = match validated.filter(|_| parts.status == StatusCode::NOT_MODIFIED && fits) {
+            Some(stored) if !confirms(&parts.headers, &stored.item.head.common.headers) => {
+                // The request is spent, and the origin did accept our validator. So the old response
+                // answers this flight unchanged, and is then dropped.
+                return Ok(stored.answer(Share::Once));
+            }
             Some(stored) => {
                 let common = &stored.item.head.common;
                 let fresh = std::mem::replace(&mut parts.headers, common.origin_headers());

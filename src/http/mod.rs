@@ -42,6 +42,7 @@ mod reqwest;
 mod respond;
 mod rules;
 mod serve;
+mod write;
 
 pub use self::{
     key::Key,

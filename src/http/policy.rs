@@ -115,8 +115,9 @@ impl<M: Send + Sync + 'static> Rules for Http<M> {
         new.common.selection.replaces(&old.common.selection)
     }
 
-    fn has_credentials(&self, query: &Query) -> bool {
-        query.facts.credentials.any()
+    fn credentials(&self, query: &Query) -> u8 {
+        let Credentials { authorization, other } = query.facts.credentials;
+        u8::from(authorization) << 1 | u8::from(other)
     }
 
     fn for_others(&self, head: &Head) -> Head {

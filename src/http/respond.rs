@@ -54,7 +54,12 @@ pub(super) fn answer(asked: Asked<'_>, answer: Answer<Head>, now: Tick) -> Respo
             let mut response = Response::new(body);
             (*response.status_mut(), *response.headers_mut()) = (item.head.common.status, headers);
             add_status(response.headers_mut(), status);
-            shape(asked, &mut response);
+            // Only a stored response's Date stands in for its Last-Modified.
+            let undated =
+                share.is_private() && !response.headers().contains_key(header::LAST_MODIFIED);
+            let conditional = asked.facts.conditional
+                && (!undated || asked.headers.contains_key(header::IF_NONE_MATCH));
+            shape(Asked { facts: &Facts { conditional, ..*asked.facts }, ..asked }, &mut response);
             response
         }
         None => {
@@ -96,6 +101,13 @@ pub(super) fn refusal(status: StatusCode, why: &str) -> Response<Payload> {
     response
 }
 
+/// The answer to `only-if-cached`, for which nothing was forwarded.
+pub(super) fn not_cached() -> Response<Payload> {
+    let mut response = refusal(StatusCode::GATEWAY_TIMEOUT, "not in the cache");
+    set(&mut response, header::CACHE_STATUS, "cluster-cache; detail=only-if-cached".into());
+    response
+}
+
 pub(super) fn failure(failure: &Failure) -> Response<Payload> {
     let status = match failure {
         Failure::Load(_) => StatusCode::BAD_GATEWAY,
@@ -123,7 +135,9 @@ fn narrow(asked: Asked<'_>, response: &mut Response<Payload>) {
     let (status, now) = (response.status(), date::unix(SystemTime::now()));
     if !status.is_success() || status == StatusCode::PARTIAL_CONTENT {
         return;
-    } else if conditional::is_not_modified(asked.headers, response.headers(), now) {
+    } else if asked.facts.conditional
+        && conditional::is_not_modified(asked.headers, response.headers(), now)
+    {
         return empty(response, StatusCode::NOT_MODIFIED);
     } else if status != StatusCode::OK
         || asked.method != Method::GET
@@ -136,9 +150,9 @@ fn narrow(asked: Asked<'_>, response: &mut Response<Payload>) {
     let body = match (&ranges[..], response.body_mut()) {
         ([], _) => {
             empty(response, StatusCode::RANGE_NOT_SATISFIABLE);
-            // With these, a cache further on could keep the refusal as the URL's response.
-            response.headers_mut().remove(header::CACHE_CONTROL);
-            response.headers_mut().remove(header::EXPIRES);
+            // A cache further on must not keep the refusal as the URL's response.
+            response.headers_mut().remove(header::CDN_CACHE_CONTROL);
+            set(response, header::CACHE_CONTROL, "no-store".into());
             return set(response, header::CONTENT_RANGE, format!("bytes */{length}"));
         }
         ([only], Payload::Whole(content)) => Payload::data(slice(&content.data, only)),
@@ -178,7 +192,9 @@ fn empty(response: &mut Response<Payload>, status: StatusCode) {
 }
 
 fn set(response: &mut Response<Payload>, name: header::HeaderName, text: String) {
-    response.headers_mut().extend(HeaderValue::try_from(text).ok().map(|value| (name, value)));
+    if let Ok(value) = HeaderValue::try_from(text) {
+        response.headers_mut().insert(name, value);
+    }
 }
 
 fn content_range(range: &Range<u64>, length: u64) -> String {

@@ -7,15 +7,14 @@ use http::{Method, Request, Response, StatusCode, Version, header, request::Part
 use http_body::Body;
 
 use super::{
-    key::target_of,
     load::HttpLoad,
     policy::{Http, Methods, Query},
     respond::{self, Asked},
-    rules::{fields, range, reference, request::Facts},
+    rules::{fields, range, request::Facts},
+    write::write,
 };
 use crate::{
     body::{Content, Payload},
-    entry::Target,
     error::BoxError,
     exchange::{
         Bypassing, Forwarded, HttpService, KeyBytes, Reply, Replying, ResponseBody, pass,
@@ -108,6 +107,9 @@ where
         }
     }
 
+    if facts.event_stream {
+        return pass(group, inner.clone(), Request::from_parts(parts, body), Bypass::Request);
+    }
     let (method, uri) = (parts.method.clone(), policy.keys.uri(&parts).clone());
     let query = Query {
         method,
@@ -154,7 +156,7 @@ async fn miss<M: Methods<B>, S: HttpService<B>, B: Send + 'static>(
         match Box::pin(peek).await {
             Ok(answer) => Ok(answer),
             Err(_) if directives.only_if_cached => {
-                let response = respond::refusal(StatusCode::GATEWAY_TIMEOUT, "not in the cache");
+                let response = respond::not_cached();
                 return Ok(response.map(ResponseBody::cached));
             }
             Err(_) => {
@@ -207,38 +209,5 @@ where
         };
         let reply = read(&group, &inner, parts, body, Some(data));
         reply.await
-    })
-}
-
-/// RFC 9111, section 4.4. The response waits until every member that is up has let go.
-fn write<M, S, B>(group: &Arc<Group<Http<M>>>, inner: &S, parts: Parts, body: B) -> Replying<S, B>
-where
-    M: Methods<B>,
-    S: HttpService<B>,
-    B: Send + 'static,
-{
-    let keys = &group.policy.keys;
-    let uri = keys.uri(&parts).clone();
-    let authority = || uri.authority().map_or(&[][..], |authority| authority.as_str().as_bytes());
-    let host = String::from_utf8_lossy(keys.host(&parts).unwrap_or_else(authority)).into_owned();
-    let alias = keys.customise(&parts).and_then(|key| key.into_target());
-    let reply = pass(group, inner.clone(), Request::from_parts(parts, body), Bypass::Method);
-    let group = group.clone();
-    ResponseFuture::miss(async move {
-        let response = reply.await?;
-        if matches!(response.status().as_u16(), 200..400) {
-            let keys = &group.policy.keys;
-            let (scheme, own) = (uri.scheme_str().filter(|_| keys.outgoing), target_of(&uri));
-            let named = [header::LOCATION, header::CONTENT_LOCATION].map(|name| {
-                reference::resolve(scheme, &host, own, response.headers().get(name)?.to_str().ok()?)
-            });
-            let urls = [Some(own.to_owned()), alias].into_iter().chain(named).flatten();
-            let targets = urls.flat_map(|target| keys.targets(scheme, host.as_bytes(), &target));
-            let targets: Vec<Target> = targets.filter(|target| target.check().is_ok()).collect();
-            if let Err(error) = group.remove_everywhere(targets).await {
-                tracing::debug!(group = group.name(), %error, "a write did not reach every member");
-            }
-        }
-        Ok(response)
     })
 }

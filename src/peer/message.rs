@@ -100,6 +100,8 @@ pub(crate) enum Message {
         leaving: bool,
     },
     Positions(Positions),
+    /// The secret that opened this link is retired: open another.
+    Relink,
 
     // Opening a stream.
     Greet,
@@ -187,7 +189,7 @@ impl Message {
             Self::Data(data) => return [data.clone(), Bytes::new()],
             Self::Trailers(trailers) => out.put_headers(trailers),
             Self::Credit(bytes) => out.put_u32(*bytes),
-            Self::Greet | Self::Absent | Self::Ready | Self::Done => {}
+            Self::Relink | Self::Greet | Self::Absent | Self::Ready | Self::Done => {}
             Self::End | Self::Abort | Self::Close | Self::Unknown => {}
         }
         Default::default()
@@ -199,6 +201,7 @@ impl Message {
             Self::Ping { .. } => 0x01,
             Self::Pong { .. } => 0x02,
             Self::Positions(_) => 0x03,
+            Self::Relink => 0x04,
             Self::Greet => 0x10,
             Self::Invalidate(_) => 0x11,
             Self::CatchUp(_) => 0x12,
@@ -231,6 +234,7 @@ impl Message {
             0x01 => Self::Ping { leaving: flag(input)? },
             0x02 => Self::Pong { leaving: flag(input)? },
             0x03 => Self::Positions(read_positions(input)?),
+            0x04 => Self::Relink,
             0x10 => Self::Greet,
             0x11 => Self::Invalidate(read_record(input)?),
             0x12 => Self::CatchUp(input.list(read_position)?),

@@ -63,6 +63,7 @@ fn fixtures() -> Vec<(Message, String)> {
         (Message::Ping { leaving: false }, "01 00".into()),
         (Message::Pong { leaving: true }, "02 01".into()),
         (Message::Positions(positions.clone()), format!("03 0000000000000009 00000001 {position}")),
+        (Message::Relink, "04".into()),
         (Message::Greet, "10".into()),
         (Message::Invalidate(record.clone()), format!("11 {record_hex}")),
         (Message::CatchUp(vec![at]), format!("12 00000001 {position}")),

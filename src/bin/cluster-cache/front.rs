@@ -65,10 +65,19 @@ impl Front {
         if request.method() == Method::CONNECT {
             return Err((StatusCode::METHOD_NOT_ALLOWED, "this is not a forward proxy"));
         }
-        let (mut hosts, mut cookies, mut to_strip) = (0, 0, false);
+        let (mut hosts, mut cookies, mut capitals, mut to_strip) = (0, 0, false, false);
         for (name, value) in request.headers() {
             match name.as_str() {
-                "host" => hosts += if is_host(value.as_bytes()) { 1 } else { 2 },
+                "host" => {
+                    hosts += if is_host(value.as_bytes()) { 1 } else { 2 };
+                    capitals |= value.as_bytes().iter().any(u8::is_ascii_uppercase);
+                }
+                "transfer-encoding" if !value.as_bytes().eq_ignore_ascii_case(b"chunked") => {
+                    return Err((
+                        StatusCode::NOT_IMPLEMENTED,
+                        "the only transfer coding is chunked",
+                    ));
+                }
                 "cookie" => cookies += 1,
                 "connection" => to_strip |= value != "keep-alive",
                 "upgrade" | "forwarded" | "x-forwarded-host" => to_strip = true,
@@ -81,6 +90,7 @@ impl Front {
         if let Some(authority) = request.uri().authority() {
             let host = authority
                 .as_str()
+                .to_ascii_lowercase()
                 .parse()
                 .ok()
                 .filter(|host: &HeaderValue| is_host(host.as_bytes()));
@@ -103,11 +113,16 @@ impl Front {
             // HTTP/2 may split them, and HTTP/1.1 may not (RFC 9113, section 8.2.3).
             let crumbs: Vec<_> =
                 headers.get_all(header::COOKIE).iter().map(HeaderValue::as_bytes).collect();
-            let joined = HeaderValue::try_from(crumbs.join(&b"; "[..]));
-            headers.extend(joined.map(|line| (header::COOKIE, line)));
+            if let Ok(line) = HeaderValue::try_from(crumbs.join(&b"; "[..])) {
+                headers.insert(header::COOKIE, line);
+            }
         }
         if let Some(host) = &self.host {
             headers.insert(header::HOST, host.clone());
+        } else if capitals && let Some(host) = headers.get_mut(header::HOST) {
+            // The key is in lower case, so an origin that minds the case must not see any other.
+            *host =
+                host.as_bytes().to_ascii_lowercase().try_into().unwrap_or_else(|_| host.clone());
         }
         if self.tls {
             headers.insert(FORWARDED_PROTO, HeaderValue::from_static("https"));
@@ -164,7 +179,8 @@ impl hyper::service::Service<Request<Incoming>> for Front {
 }
 
 fn is_host(text: &[u8]) -> bool {
-    text.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-._~%:[]".contains(byte))
+    !text.is_empty()
+        && text.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-._~%:[]".contains(byte))
 }
 
 /// Removes what was meant for this hop, and claims about the host that the key would not show.
@@ -178,7 +194,13 @@ fn strip(headers: &mut HeaderMap) {
         .remove(header::UPGRADE)
         .filter(|to| options.contains(&header::UPGRADE) && !is_h2c(to));
     // A client must not be able to take these away: they decide the key and the framing.
-    let kept = [header::HOST, header::CONTENT_LENGTH, FORWARDED_FOR, FORWARDED_PROTO];
+    let kept = [
+        header::HOST,
+        header::CONTENT_LENGTH,
+        header::TRANSFER_ENCODING,
+        FORWARDED_FOR,
+        FORWARDED_PROTO,
+    ];
     let claims =
         [header::CONNECTION, header::FORWARDED, HeaderName::from_static("x-forwarded-host")];
     for name in options.iter().filter(|name| !kept.contains(name)).chain(&claims) {

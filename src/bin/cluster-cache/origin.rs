@@ -13,8 +13,8 @@ use bytes::Bytes;
 use cluster_cache::BoxError;
 use futures::future::BoxFuture;
 use http::{
-    Extensions, HeaderMap, HeaderName, HeaderValue, Request, Response, StatusCode, Uri, Version,
-    header, request::Parts,
+    Extensions, HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Uri,
+    Version, header, request::Parts,
 };
 use http_body::Body;
 use http_body_util::{Either, Full};
@@ -119,6 +119,14 @@ impl Shared {
             .filter(|_| head.headers.contains_key(header::UPGRADE));
         self.readdress(&mut head, client_side.is_some())
             .map_err(|_| (StatusCode::BAD_REQUEST, "the URL is not valid"))?;
+        if head.method == Method::OPTIONS || head.method == Method::TRACE {
+            count_hop(&mut head.headers)?;
+        }
+        if body.size_hint().exact().is_none() && !head.headers.contains_key(header::CONTENT_LENGTH)
+        {
+            // Unless told, hyper takes a GET to have no body.
+            head.headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+        }
         let (body, sent) = Upload::new(body, self.client_timeout);
         let too_late = async {
             drop(sent.await);
@@ -129,6 +137,9 @@ impl Shared {
             response = self.send(head, body) => response.map_err(|error| failed(&error))?,
             () = too_late => return Err((StatusCode::GATEWAY_TIMEOUT, "the origin took too long")),
         };
+        if is_transfer_compressed(response.headers()) {
+            return Err((StatusCode::BAD_GATEWAY, "the origin used a transfer coding unasked"));
+        }
         let switched = response.status() == StatusCode::SWITCHING_PROTOCOLS;
         match client_side.filter(|_| switched) {
             Some(client_side) => {
@@ -242,6 +253,26 @@ fn next_hop(headers: &mut HeaderMap, version: Version, upgrade: bool) {
         _ => "1.1 cluster-cache",
     };
     headers.append(header::VIA, HeaderValue::from_static(via));
+}
+
+/// RFC 9110, section 7.6.2.
+fn count_hop(headers: &mut HeaderMap) -> Result<(), Refusal> {
+    let hops =
+        headers.get(header::MAX_FORWARDS).and_then(|hops| hops.to_str().ok()?.parse::<u64>().ok());
+    if let Some(hops) = hops {
+        let left = hops.checked_sub(1).ok_or((StatusCode::OK, "this proxy is the last hop"))?;
+        headers.insert(header::MAX_FORWARDS, left.into());
+    }
+    Ok(())
+}
+
+/// hyper only undoes `chunked`, and the header that names the rest is not sent on.
+fn is_transfer_compressed(headers: &HeaderMap) -> bool {
+    let mut lines =
+        headers.get_all(header::TRANSFER_ENCODING).iter().filter_map(|line| line.to_str().ok());
+    lines.any(|line| {
+        ["gzip", "deflate", "compress"].iter().any(|coding| line.to_lowercase().contains(coding))
+    })
 }
 
 async fn tunnel(client: OnUpgrade, origin: OnUpgrade) -> Result<()> {

@@ -51,6 +51,13 @@ pub(crate) fn allows_range(request: &HeaderMap, response: &HeaderMap, now: i64) 
     strong.is_some() && strong == date::parse(validator.as_bytes(), now)
 }
 
+/// Whether a 304 is about the stored response (RFC 9111, section 4.3.4). The comparison is weak,
+/// because servers weaken a tag when they compress.
+pub(crate) fn confirms(not_modified: &HeaderMap, stored: &HeaderMap) -> bool {
+    let tags = not_modified.get(header::ETAG).zip(stored.get(header::ETAG));
+    tags.is_none_or(|(new, old)| opaque(new.as_bytes()) == opaque(old.as_bytes()))
+}
+
 pub(crate) fn has_validator(response: &HeaderMap) -> bool {
     response.contains_key(header::ETAG) || response.contains_key(header::LAST_MODIFIED)
 }

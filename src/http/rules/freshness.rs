@@ -170,9 +170,12 @@ impl Options {
             ..Lifetime::until(if forced.is_some() { timing.received } else { born }.plus(lifetime))
         };
         let meant_for_reuse = !single_use || cc.public || life.refreshes();
-        let for_cookies = forced.is_none() && stated.is_some() && meant_for_reuse;
+        // A lifetime from the settings was chosen with no thought for this response.
+        let its_own =
+            forced.is_none() && (stated.is_some() || cc.public && self.default_ttl.is_none());
+        let for_cookies = its_own && meant_for_reuse;
         let permits = cc.public || cc.must_revalidate || cc.s_maxage.is_some();
-        let for_authorized = permits && forced.is_none() && (stated.is_some() || single_use);
+        let for_authorized = permits && (its_own || single_use);
         let terms = Terms { born, for_cookies, for_authorized, single_use, never_stale };
 
         let forbidden = if cc.must_understand { !is_understood(status) } else { cc.no_store };
@@ -191,12 +194,18 @@ impl Options {
             || has_validator(headers) && status.is_success()
             || timing.received < life.expires.plus(life.while_refreshing.max(life.if_error).into());
 
+        let stored = storable && useful && !private && terms.admits(credentials);
+
         let share = match status.as_u16() {
             // These answer what one request asked, not what the URL holds.
             ..200 | 206 | 304 | 412 | 416 => Share::Caller,
+            // RFC 6585 forbids storing these.
+            428 | 429 | 431 | 511 => Share::Caller,
+            // One client's mistake says nothing about the URL, so it leaves no mark.
+            400..=403 | 406..=409 | 411..500 if !stored => Share::Caller,
             500..600 if private || !terms.admits(credentials) => Share::Caller,
             _ if private || !terms.admits(credentials) => Share::Uncacheable,
-            _ if storable && useful => Share::Store,
+            _ if stored => Share::Store,
             500..600 => Share::Error,
             404 | 410 if stated.is_none() && !cc.no_cache => Share::Once,
             _ => Share::Uncacheable,

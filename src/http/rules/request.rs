@@ -26,6 +26,8 @@ pub(crate) struct Facts {
     pub(crate) credentials: Credentials,
     pub(crate) conditional: bool,
     pub(crate) range: bool,
+    /// The response will probably never end.
+    pub(crate) event_stream: bool,
     /// The head announces a body.
     pub(crate) framed: bool,
     pub(crate) bypass: Option<Bypass>,
@@ -51,7 +53,7 @@ impl Facts {
                 "if-match" | "if-unmodified-since" | "upgrade" => {
                     facts.bypass = Some(Bypass::Request)
                 }
-                "accept" if value == "text/event-stream" => facts.bypass = Some(Bypass::Request),
+                "accept" => facts.event_stream |= value == "text/event-stream",
                 _ => facts.credentials.other |= is_api_key(name),
             }
         }

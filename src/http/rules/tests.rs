@@ -160,6 +160,8 @@ fn who_may_share() {
         ("", 299, "cache-control: max-age=5, must-understand", Uncacheable),
         ("", 206, "cache-control: max-age=5", Caller),
         ("", 304, "cache-control: max-age=5", Caller),
+        ("", 429, "cache-control: max-age=5", Caller),
+        ("", 400, "", Caller),
         ("", 503, "", Error),
         ("", 503, "set-cookie: a=b", Caller),
         ("cookie: a=b", 503, "", Caller),
@@ -316,7 +318,8 @@ fn variants() {
 
 #[test]
 fn references() {
-    let resolve = |reference| reference::resolve(None, "shop.test", "/a/b?q", reference);
+    assert_eq!(reference::normalise("/a%7eb%2f%zz%"), "/a~b%2F%zz%");
+    let resolve = |reference| reference::resolve(None, Some("shop.test"), "/a/b?q", reference);
     for (reference, target) in [
         ("c", "/a/c"),
         ("../c?x#y", "/c?x"),
@@ -332,7 +335,10 @@ fn references() {
         ["http://other.test/x", "//shop.test:81/x", "ftp://shop.test/x"].map(resolve),
         [None, None, None]
     );
-    assert_eq!(reference::resolve(Some("https"), "shop.test", "/", "http://shop.test/x"), None);
+    assert_eq!(
+        reference::resolve(Some("https"), Some("shop.test"), "/", "http://shop.test/x"),
+        None
+    );
 }
 
 #[test]
@@ -397,7 +403,7 @@ proptest! {
 
     #[test]
     fn a_reference_stays_under_the_root(reference in "([a-z]|\\.|\\.\\.|/|//|\\?|#|:|é){0,8}") {
-        let resolved = reference::resolve(None, "shop.test", "/a/b", &reference).unwrap_or("/".into());
+        let resolved = reference::resolve(None, Some("shop.test"), "/a/b", &reference).unwrap_or("/".into());
         let path = resolved.split('?').next().unwrap();
         prop_assert!(path.starts_with('/') && path.split('/').all(|segment| segment != ".."));
     }

@@ -1,0 +1,21 @@
+//! The library through its public API. None of these tests needs an outside server.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+#[cfg(feature = "admin")]
+mod admin;
+mod axum_apps;
+mod bodies;
+mod clients;
+mod flights;
+#[cfg(feature = "grpc")]
+mod grpc;
+mod http_keys;
+mod http_reuse;
+mod invalidation;
+mod membership;
+mod middleware;
+mod ring;
+mod security;
+mod values;
