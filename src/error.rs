@@ -29,6 +29,11 @@ impl Error for ConfigError {}
 pub enum WriteError {
     /// The write took effect on every member but these, which apply it when contact returns.
     Unreached(Vec<String>),
+    /// The write did not reach Redis, for this reason. This node and its members have dropped the
+    /// old value, and remove it from Redis when they can. A `set` has stored nothing.
+    Redis(String),
+    /// This node only reads from Redis. Nothing was changed.
+    ReadOnly,
     /// The cluster has shut down. Nothing was changed.
     Closed,
     /// A key, tag, URL or value is malformed or past its limit. Nothing was changed.
@@ -47,6 +52,7 @@ impl WriteError {
                 members.dedup();
                 Err(Self::Unreached(members))
             }
+            (Err(Self::Unreached(_)), Err(graver)) => Err(graver),
             (first, second) => first.and(second),
         }
     }
@@ -63,6 +69,8 @@ impl fmt::Display for WriteError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Unreached(members) => write!(f, "not acknowledged by {}", members.join(", ")),
+            Self::Redis(why) => write!(f, "the write did not reach Redis: {why}"),
+            Self::ReadOnly => f.write_str("this node only reads from Redis"),
             Self::Closed => f.write_str("the cluster has shut down"),
             Self::Invalid(why) => f.write_str(why),
             Self::Encode(why) => write!(f, "cannot encode the value: {why}"),
@@ -119,12 +127,18 @@ pub enum BackgroundError {
     },
     /// Discovery gave no usable set of members, so the last good one stays.
     Discovery(String),
+    /// Redis could not be reached, or refused a command.
+    Redis(String),
+    /// The subscription to Redis's events broke, or could not be made.
+    Subscription(String),
 }
 
 impl fmt::Display for BackgroundError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Peer { member, cause } => write!(f, "member {member} is down: {cause}"),
+            Self::Redis(why) => write!(f, "Redis failed: {why}"),
+            Self::Subscription(why) => write!(f, "the subscription to Redis failed: {why}"),
             Self::Discovery(why) => write!(f, "discovery failed, keeping the last members: {why}"),
         }
     }

@@ -14,15 +14,21 @@ pub mod discovery;
 mod entry;
 mod error;
 mod exchange;
+#[cfg(feature = "go")]
+pub mod go;
 mod group;
 #[cfg(feature = "grpc")]
 pub mod grpc;
 pub mod http;
+#[cfg(feature = "kv")]
+pub mod kv;
 mod layer;
 mod limits;
 #[cfg(any(feature = "admin", feature = "metrics"))]
 mod metrics;
 pub mod peer;
+#[cfg(feature = "redis")]
+pub mod redis;
 mod ring;
 mod stats;
 mod store;

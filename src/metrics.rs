@@ -50,6 +50,9 @@ pub(crate) const COUNTERS: &[Column<Stats>] = &[
     }),
     ("leases", "Loads leased to the peer that asked.", |s| s.leases),
     ("handed_in", "Entries taken over from a previous owner.", |s| s.handed_in),
+    ("redis_hits", "Flights answered by Redis.", |s| s.redis_hits),
+    ("redis_misses", "Flights for which Redis had nothing usable.", |s| s.redis_misses),
+    ("redis_errors", "Flights that went without Redis because it was down.", |s| s.redis_errors),
     ("decode_errors", "Results from elsewhere that did not decode.", |s| s.decode_errors),
     ("invalidations", "Invalidations applied.", |s| s.invalidations),
 ];

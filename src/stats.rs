@@ -91,6 +91,12 @@ pub struct Stats {
     pub leases: u64,
     /// Entries taken over from a previous owner.
     pub handed_in: u64,
+    /// Flights answered by Redis.
+    pub redis_hits: u64,
+    /// Flights for which Redis had nothing usable.
+    pub redis_misses: u64,
+    /// Flights that went without Redis because it was down.
+    pub redis_errors: u64,
     /// Results from elsewhere that did not decode, each of which became a miss.
     pub decode_errors: u64,
     /// Invalidations applied, whichever member issued them.
@@ -158,6 +164,9 @@ pub(crate) enum Count {
     PeerRequestNotOwned,
     Lease,
     HandedIn,
+    RedisHit,
+    RedisMiss,
+    RedisError,
     DecodeError,
     Invalidation,
     /// The first of one counter for each [`Bypass`].
@@ -233,6 +242,9 @@ impl Counters {
             peer_requests_not_owned: of(Count::PeerRequestNotOwned),
             leases: of(Count::Lease),
             handed_in: of(Count::HandedIn),
+            redis_hits: of(Count::RedisHit),
+            redis_misses: of(Count::RedisMiss),
+            redis_errors: of(Count::RedisError),
             decode_errors: of(Count::DecodeError),
             invalidations: of(Count::Invalidation),
             bypasses: Bypass::ALL

@@ -121,13 +121,17 @@ impl Filler {
         held
     }
 
-    pub(crate) fn has_readers(&self) -> bool {
-        self.0.state.lock().positions().next().is_some()
+    pub(crate) fn readers(&self) -> usize {
+        self.0.state.lock().positions().count()
+    }
+
+    pub(crate) fn held(&self) -> usize {
+        self.0.state.lock().held
     }
 
     /// Resolves once nobody is reading.
     pub(crate) async fn deserted(&self) {
-        while self.has_readers() {
+        while self.readers() > 0 {
             self.0.progress.notified().await;
         }
     }

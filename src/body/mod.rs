@@ -37,6 +37,10 @@ impl Content {
         Self { data: chunks.concat().into(), trailers: trailers.map(|t| detach_headers(t).into()) }
     }
 
+    pub(crate) fn detach(&self) -> Self {
+        Self::detached(std::slice::from_ref(&self.data), self.trailers.as_deref())
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.data.is_empty() && self.trailers.is_none()
     }

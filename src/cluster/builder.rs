@@ -48,10 +48,16 @@ impl ClusterBuilder {
             hello: Hello { cluster: "default".into(), member: id, run: random_id() },
             ring: Ring::new(),
             picker: None,
-            transports: HashMap::from([("http".into(), tcp::transport())]),
+            transports: HashMap::from([
+                ("http".into(), tcp::transport()),
+                #[cfg(feature = "grpc")]
+                ("grpc".into(), crate::peer::grpc::transport()),
+            ]),
             on_error: None,
             insecure: false,
+            foreign: false,
             log_bytes: 8 << 20,
+            tiers: None,
             #[cfg(feature = "tls")]
             tls: None,
         };
@@ -102,10 +108,12 @@ impl ClusterBuilder {
         self
     }
 
-    /// Uses TLS on the peer port, and for members with `https://` URLs.
+    /// Uses TLS on the peer port, and for members with `https://` or `grpcs://` URLs.
     #[cfg(feature = "tls")]
     pub fn tls(mut self, tls: crate::peer::Tls) -> Self {
         self.settings.transports.insert("https".into(), tls.clone().transport());
+        #[cfg(feature = "grpc")]
+        self.settings.transports.insert("grpcs".into(), tls.clone().grpc_transport());
         self.settings.tls = Some(tls);
         self
     }
@@ -113,7 +121,8 @@ impl ClusterBuilder {
     /// Reaches the members whose URLs have this scheme through `service`, in place of any
     /// built-in transport. See [`peer`](crate::peer).
     ///
-    /// The service is called once for each link, with the member's absolute URL. It must deliver
+    /// The service is called once for each link, with the member's absolute URL, and the [`Member`]
+    /// as an extension. It must deliver
     /// the request to that member's [`PeerService`](crate::PeerService) and stream both bodies.
     pub fn transport<S, B>(mut self, scheme: &str, service: S) -> Self
     where
@@ -155,23 +164,39 @@ impl ClusterBuilder {
         self
     }
 
-    /// Starts the node. With peers or discovery, call it inside a Tokio runtime.
+    #[cfg(feature = "redis")]
+    pub(crate) fn tiers(mut self, tiers: Arc<dyn super::tier::Tiers>) -> Self {
+        self.settings.tiers = Some(tiers);
+        self
+    }
+
+    #[cfg(feature = "go")]
+    pub(crate) fn without_peer_service(mut self) -> Self {
+        self.settings.foreign = true;
+        self
+    }
+
+    /// Starts the node. With peers, discovery or Redis, call it inside a Tokio runtime.
     pub fn build(self) -> Result<Cluster, ConfigError> {
         handshake::check_name("node id", &self.settings.hello.member)?;
         handshake::check_name("cluster name", &self.settings.hello.cluster)?;
         let tokens = self.secrets.into_iter().collect::<Result<_, _>>()?;
         let cluster = Cluster::new(Node::new(self.settings, tokens, self.discovery.is_none()));
         let node = cluster.node();
+        let has_tasks = self.discovery.is_some() || node.settings.tiers.is_some();
         if self.discovery.is_some() && !node.can_prove_membership() {
             return Err(ConfigError::new("discovery needs a shared secret or mutual TLS"));
-        } else if self.discovery.is_some() && tokio::runtime::Handle::try_current().is_err() {
-            return Err(ConfigError::new("discovery must start inside a Tokio runtime"));
+        } else if has_tasks && tokio::runtime::Handle::try_current().is_err() {
+            return Err(ConfigError::new(
+                "a node with discovery or Redis must start inside a Tokio runtime",
+            ));
         }
         cluster.set_peers(self.peers)?;
         if let Some(sets) = self.discovery {
             cluster.keep_balanced();
             node.spawn(follow(node.clone(), sets));
         }
+        node.settings.tiers.iter().for_each(|tiers| tiers.clone().start(node));
         Ok(cluster)
     }
 }

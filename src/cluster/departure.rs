@@ -56,7 +56,7 @@ impl Node {
         let complete = timeout(deadline, in_good_order).await.unwrap_or(false);
         // No invalidation arrives from here on, so nothing stored may be served.
         self.stop.cancel();
-        let _gate = self.gate.write().await;
+        let _gate = self.gate.close().await;
         self.drop_entries().await;
         complete
     }

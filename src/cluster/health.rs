@@ -53,7 +53,7 @@ impl Peer {
         let scheme = uri.scheme_str().unwrap_or_default().to_ascii_lowercase();
         let transport = node.settings.transports.get(&scheme).cloned().ok_or_else(|| {
             let hint = match scheme.as_str() {
-                "https" => ": it needs a TLS certificate, key and authority",
+                "https" | "grpcs" => ": it needs a TLS certificate, key and authority",
                 "grpc" => ": it needs the feature `grpc`",
                 _ => "",
             };
@@ -199,6 +199,7 @@ impl Peer {
             *request.method_mut() = Method::POST;
             *request.uri_mut() = self.uri.clone();
             *request.headers_mut() = node.settings.hello.headers();
+            request.extensions_mut().insert(self.member.clone());
             let token = tokens.next().as_ref().map(Token::header);
             request.headers_mut().extend(token.clone().map(|token| (handshake::TOKEN, token)));
             let sent = self.transport.clone().oneshot(request).await;

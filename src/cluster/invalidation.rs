@@ -6,7 +6,7 @@
 
 use std::{
     collections::BTreeSet,
-    sync::Arc,
+    sync::{Arc, atomic::Ordering::SeqCst},
     time::{Duration, SystemTime},
 };
 
@@ -22,13 +22,15 @@ use crate::{
     entry::Target,
     error::WriteError,
     peer::{
-        message::{Message, Position, Positions, Record},
+        message::{Message, Position, Positions, Record, RecordKind},
         stream::Lost,
     },
 };
 
 /// How long a member that still answers pings may take to acknowledge.
 const ACK_TIMEOUT: Duration = Duration::from_secs(10);
+/// Stands for the members while discovery has never found any. No id has a space in it.
+const UNDISCOVERED: &str = "(undiscovered members)";
 
 impl Node {
     /// Numbers an invalidation and applies it here. `after` runs before any flight can start.
@@ -36,14 +38,14 @@ impl Node {
         &self,
         group: Bytes,
         targets: Vec<Target>,
-        cause: Cause,
+        kind: RecordKind,
         after: impl FnOnce(),
     ) -> Arc<Record> {
-        let _gate = self.gate.write().await;
+        let _gate = self.gate.close().await;
         let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
-        let record = self.log.lock().draft(group, targets, u64::try_from(wall).unwrap_or(0));
-        let record = Arc::new(record);
-        self.apply(record.clone(), cause).await;
+        let at = self.log.lock().next(u64::try_from(wall).unwrap_or(0));
+        let record = Arc::new(Record { at, group, targets, kind });
+        self.apply(record.clone(), if kind.set { Cause::LocalSet } else { Cause::Removal }).await;
         after();
         record
     }
@@ -51,21 +53,31 @@ impl Node {
     /// The caller holds the gate.
     async fn apply(&self, record: Arc<Record>, cause: Cause) {
         if let Some(tenant) = self.tenant(&record.group) {
+            if record.kind.owed {
+                tenant.owe(&record.targets);
+            }
             tenant.invalidate(&record.targets, cause).await;
         }
         self.log.lock().push(record);
     }
 
     /// Sends a record that this node has applied to every member, and to every other node that
-    /// has a link to this one: it may have joined before this node's list says so.
-    pub(crate) async fn broadcast(&self, record: Arc<Record>) -> Result<(), WriteError> {
+    /// has a link to this one: it may have joined before this node's list says so. The run that
+    /// is `informed` needs no telling.
+    pub(crate) async fn broadcast(
+        &self,
+        record: Arc<Record>,
+        informed: Option<u64>,
+    ) -> Result<(), WriteError> {
         self.all_tried().await;
-        let sessions = self.sessions();
+        let (listed, mut sessions) = (self.listed.load(SeqCst), self.sessions());
         let mut unreached: BTreeSet<_> = self.view.load().peers.iter().map(|p| p.name()).collect();
         unreached.remove(self.id());
+        unreached.extend((!listed).then(|| UNDISCOVERED.into()));
         for session in &sessions {
             unreached.remove(&session.hello.member);
         }
+        sessions.retain(|session| Some(session.hello.run) != informed);
         let message = Message::Invalidate(record);
         let replies = sessions.iter().map(|session| {
             let stream = session.link.open(&message);
@@ -93,7 +105,7 @@ impl Node {
     /// Says whether all of `records` have now been applied.
     async fn apply_in_order(&self, records: impl IntoIterator<Item = Arc<Record>>) -> bool {
         for record in records {
-            let _gate = self.gate.write().await;
+            let _gate = self.gate.close().await;
             if self.log.lock().is_next(&record.at) {
                 self.apply(record, Cause::Removal).await;
             } else if !self.log.lock().has(&record.at) {
@@ -162,7 +174,7 @@ impl Node {
         if in_step() {
             return;
         }
-        let _gate = self.gate.write().await;
+        let _gate = self.gate.close().await;
         if !in_step() {
             tracing::info!(node = self.id(), "the log does not reach back: dropping all entries");
             self.drop_entries().await;

@@ -7,17 +7,12 @@ use std::{
     sync::Arc,
 };
 
-use bytes::Bytes;
-
-use crate::{
-    entry::Target,
-    peer::message::{Position, Positions, Record},
-};
+use crate::peer::message::{Position, Positions, Record};
 
 /// Origins remembered. Every start of a process that then invalidates something is a new one.
 const MAX_ORIGINS: usize = 1024;
 
-pub(super) fn random_id() -> u64 {
+pub(crate) fn random_id() -> u64 {
     RandomState::new().hash_one(0)
 }
 
@@ -78,12 +73,11 @@ impl Log {
         self.position(at.origin).number.checked_add(1) == Some(at.number)
     }
 
-    /// This node's next record. `wall_millis` only keeps a new node's stamps from starting low.
-    pub(super) fn draft(&self, group: Bytes, targets: Vec<Target>, wall_millis: u64) -> Record {
+    /// The position of this node's next record. `wall_millis` only keeps a new node's stamps from starting low.
+    pub(super) fn next(&self, wall_millis: u64) -> Position {
         let last = self.position(self.origin);
         let stamp = wall_millis.max(last.stamp.max(self.floor).saturating_add(1));
-        let at = Position { origin: self.origin, number: last.number.saturating_add(1), stamp };
-        Record { at, group, targets }
+        Position { origin: self.origin, number: last.number.saturating_add(1), stamp }
     }
 
     pub(super) fn push(&mut self, record: Arc<Record>) {
@@ -164,9 +158,15 @@ impl Log {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::entry::Target;
 
     fn issue(log: &mut Log, wall: u64) -> Arc<Record> {
-        let record = Arc::new(log.draft("g".into(), vec![Target::All], wall));
+        let record = Arc::new(Record {
+            at: log.next(wall),
+            group: "g".into(),
+            targets: vec![Target::All],
+            kind: Default::default(),
+        });
         log.push(record.clone());
         record
     }

@@ -2,6 +2,7 @@
 
 mod builder;
 mod departure;
+mod gate;
 mod health;
 mod invalidation;
 mod log;
@@ -9,6 +10,7 @@ mod member;
 mod node;
 mod service;
 mod session;
+pub(crate) mod tier;
 mod view;
 
 use std::{
@@ -18,6 +20,8 @@ use std::{
     time::Duration,
 };
 
+#[cfg(any(feature = "go", feature = "redis"))]
+pub(crate) use self::log::random_id;
 pub use self::{
     builder::ClusterBuilder,
     member::{Member, MemberStatus},

@@ -4,6 +4,7 @@ use std::{
     any::Any,
     collections::{BTreeMap, HashMap},
     fmt,
+    panic::{AssertUnwindSafe, catch_unwind},
     sync::{
         Arc, Weak,
         atomic::{AtomicBool, Ordering::SeqCst},
@@ -16,10 +17,16 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-use super::{log::Log, session::Session, view::View};
+use super::{
+    gate::Gate,
+    log::Log,
+    session::Session,
+    tier::{Tier, Tiers},
+    view::View,
+};
 use crate::{
     entry::Target,
-    error::{BackgroundError, ConfigError, WriteError},
+    error::{BackgroundError, ConfigError},
     limits,
     peer::{
         handshake::{Hello, Token},
@@ -39,11 +46,24 @@ pub(crate) trait Tenant: Any + Send + Sync {
     /// Voids the flights and removes the entries that `targets` match.
     fn invalidate<'a>(&'a self, targets: &'a [Target], cause: Cause) -> BoxFuture<'a, ()>;
 
+    /// See [`Tier::owe`](super::tier::Tier::owe).
+    fn owe(&self, targets: &[Target]);
+
+    /// Applies a change that came through the shared store.
+    #[cfg(feature = "redis")]
+    fn receive<'a>(
+        &'a self,
+        targets: &'a [Target],
+        pushed: Option<super::tier::Pushed<'a>>,
+    ) -> BoxFuture<'a, ()>;
+
     /// Answers a peer. It runs on the link's task, so it must not wait.
     fn serve(self: Arc<Self>, session: &Arc<Session>, stream: Stream, call: Call);
 
     /// Removes `target` on every member.
-    fn remove(self: Arc<Self>, target: Target) -> BoxFuture<'static, Result<(), WriteError>>;
+    #[cfg(feature = "admin")]
+    fn remove(self: Arc<Self>, target: Target)
+    -> BoxFuture<'static, Result<(), crate::WriteError>>;
 
     /// Offers entries to the members that now own them. Says whether all were taken.
     fn hand_off(&self) -> BoxFuture<'_, bool>;
@@ -73,7 +93,10 @@ pub(super) struct Settings {
     pub(super) on_error: Option<Box<OnError>>,
     /// The peer port asks for no proof at all.
     pub(super) insecure: bool,
+    /// Members are reached by a protocol that has no proof to give. The peer port stays closed.
+    pub(super) foreign: bool,
     pub(super) log_bytes: usize,
+    pub(super) tiers: Option<Arc<dyn Tiers>>,
     #[cfg(feature = "tls")]
     pub(super) tls: Option<crate::peer::Tls>,
 }
@@ -88,12 +111,12 @@ pub(crate) struct Node {
     /// The links that other nodes opened.
     pub(super) guests: Mutex<Vec<Arc<Session>>>,
     pub(super) log: Mutex<Log>,
-    /// Written while an invalidation is applied, and read while a flight starts. So a flight is
-    /// either there to be voided, or starts from a store and a log that are both up to date.
-    pub(crate) gate: tokio::sync::RwLock<()>,
+    pub(crate) gate: Gate,
     tenants: RwLock<BTreeMap<Vec<u8>, Weak<dyn Tenant>>>,
     /// Discovery has given its first answer, or there is none to wait for.
     pub(super) discovered: AtomicBool,
+    /// The members are known: discovery has succeeded, or there is none.
+    pub(super) listed: AtomicBool,
     /// The first members have all been tried.
     pub(super) settled: AtomicBool,
     pub(super) leaving: AtomicBool,
@@ -115,9 +138,10 @@ impl Node {
             changing_view: Mutex::new(()),
             guests: Mutex::default(),
             log: Mutex::new(Log::new(settings.log_bytes)),
-            gate: tokio::sync::RwLock::new(()),
+            gate: Gate::default(),
             tenants: RwLock::default(),
             discovered: AtomicBool::new(discovered),
+            listed: AtomicBool::new(discovered),
             settled: AtomicBool::new(false),
             leaving: AtomicBool::new(false),
             changed: Notify::new(),
@@ -130,6 +154,19 @@ impl Node {
 
     pub(crate) fn id(&self) -> &str {
         &self.settings.hello.member
+    }
+
+    #[cfg(feature = "redis")]
+    pub(crate) fn run(&self) -> u64 {
+        self.settings.hello.run
+    }
+
+    pub(crate) fn tier_for(
+        self: &Arc<Self>,
+        name: &str,
+        group: Weak<dyn Tenant>,
+    ) -> Option<Arc<dyn Tier>> {
+        Some(self.settings.tiers.clone()?.for_group(self, name, group))
     }
 
     pub(crate) fn is_leaving(&self) -> bool {
@@ -148,7 +185,8 @@ impl Node {
     pub(crate) fn report(&self, error: &BackgroundError) {
         tracing::warn!(node = self.id(), "{error}");
         if let Some(on_error) = &self.settings.on_error {
-            on_error(error);
+            // The task that reports is one that every miss may be waiting for.
+            let _panicked = catch_unwind(AssertUnwindSafe(|| on_error(error)));
         }
     }
 

@@ -29,7 +29,8 @@ use crate::{
 };
 
 /// Answers the other members. Run it with [`serve`](Self::serve), or mount it in your own server
-/// at `/_cluster-cache/link` under the path of this member's URL.
+/// at `/_cluster-cache/link` under the path of this member's URL. With the feature `grpc`, it can
+/// also be added to your tonic server, for members with `grpc://` URLs.
 ///
 /// It refuses every request that lacks the shared secret or, with mutual TLS, a certificate. A
 /// link is one request that lasts as long as both members do, so when it is mounted, keep body
@@ -64,7 +65,7 @@ impl PeerService {
         node.stop.run_until_cancelled(listen(listener, self, secure)).await;
     }
 
-    pub(crate) fn accept(&self, request: Request<LinkBody>) -> Response<LinkBody> {
+    fn accept(&self, request: Request<LinkBody>) -> Response<LinkBody> {
         self.cluster.node().admit(request).unwrap_or_else(|(status, why)| {
             let mut response = Response::new(LinkBody::text(why + "\n"));
             *response.status_mut() = status;
@@ -87,8 +88,18 @@ where
     }
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
-        ready(Ok(self.accept(request.map(LinkBody::new))))
+        let request = request.map(LinkBody::new);
+        #[cfg(feature = "grpc")]
+        if crate::peer::grpc::is_grpc(request.headers()) {
+            return ready(Ok(crate::peer::grpc::answer(request, |request| self.accept(request))));
+        }
+        ready(Ok(self.accept(request)))
     }
+}
+
+#[cfg(feature = "grpc")]
+impl tonic::server::NamedService for PeerService {
+    const NAME: &str = crate::peer::grpc::SERVICE;
 }
 
 impl fmt::Debug for PeerService {
@@ -143,7 +154,7 @@ impl Node {
         self.links().iter().filter(outdated).for_each(|session| session.expire(self));
     }
 
-    fn knows(&self, offered: Option<&HeaderValue>) -> bool {
+    pub(crate) fn knows(&self, offered: Option<&HeaderValue>) -> bool {
         let tokens = self.tokens.lock();
         offered.is_some_and(|offered| tokens.iter().fold(false, |ok, t| ok | t.matches(offered)))
     }
@@ -156,6 +167,9 @@ impl Node {
     }
 
     pub(super) fn can_prove_membership(&self) -> bool {
-        !self.tokens.lock().is_empty() || self.requires_certificate() || self.settings.insecure
+        !self.tokens.lock().is_empty()
+            || self.requires_certificate()
+            || self.settings.insecure
+            || self.settings.foreign
     }
 }

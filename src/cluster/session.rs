@@ -62,6 +62,8 @@ pub(crate) struct Session {
     pub(super) relink: Notify,
     leaving: AtomicBool,
     retired: AtomicBool,
+    /// A ping has been answered in this interval.
+    ponged: AtomicBool,
     /// The version of this node's log that the other side has been told of.
     told: Mutex<u64>,
     pub(super) ahead: Mutex<Ahead>,
@@ -76,7 +78,7 @@ impl Session {
         opening: Opening,
         incoming: LinkBody,
     ) -> Arc<Self> {
-        let (relink, leaving, retired, told, ahead, catching_up) = Default::default();
+        let (relink, leaving, retired, ponged, told, ahead, catching_up) = Default::default();
         let session = Arc::new(Self {
             link,
             hello,
@@ -84,6 +86,7 @@ impl Session {
             relink,
             leaving,
             retired,
+            ponged,
             told,
             ahead,
             catching_up,
@@ -144,6 +147,7 @@ impl Session {
     }
 
     fn pong(&self, node: &Node) {
+        self.ponged.store(true, SeqCst);
         self.tell_positions(node);
         self.link.send_control(&Message::Pong { leaving: node.is_leaving() });
     }
@@ -246,6 +250,9 @@ impl Session {
             silent = if self.link.take_heard() { 0 } else { silent + 1 };
             if silent == DOWN_AFTER {
                 self.link.fall_quiet();
+            } else if silent == 0 && !self.opening.dialled && !self.ponged.swap(false, SeqCst) {
+                // Bytes are coming but no pings: they are queued behind one large value.
+                self.link.send_control(&Message::Pong { leaving: node.is_leaving() });
             }
         }
     }

@@ -139,6 +139,19 @@ impl Node {
         links
     }
 
+    pub(crate) fn has_peers(&self) -> bool {
+        !self.listed.load(SeqCst)
+            || !self.view.load().peers.is_empty()
+            || !self.guests.lock().is_empty()
+    }
+
+    /// Whether that run's invalidations reach this node over a link, or are its own.
+    #[cfg(feature = "redis")]
+    pub(crate) fn is_in_touch_with(&self, run: u64) -> bool {
+        run == self.run()
+            || self.links().iter().any(|session| session.hello.run == run && session.link.is_up())
+    }
+
     pub(crate) fn note_move(&self) {
         *self.moved_at.lock() = self.clock.now();
     }
@@ -173,7 +186,7 @@ impl Node {
     ) -> Result<(), ConfigError> {
         self.check_peers(&members)?;
         let _turn = self.changing_view.lock();
-        let old = self.view.load_full();
+        let (old, listed) = (self.view.load_full(), !members.is_empty());
         let (own, others): (Vec<_>, Vec<_>) =
             members.into_iter().partition(|member| member.id() == Some(self.id()));
         let fresh = |member: Member| Peer::new(self, member);
@@ -186,6 +199,7 @@ impl Node {
         self.publish(old.with_peers(self.id(), peers.clone(), own_url));
         peers.iter().filter(|peer| !among(&old.peers, peer)).for_each(|peer| peer.start(self));
         old.peers.iter().filter(|peer| !among(&peers, peer)).for_each(|peer| peer.dismiss());
+        self.listed.fetch_or(listed, SeqCst);
         Ok(())
     }
 

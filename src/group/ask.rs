@@ -67,7 +67,8 @@ impl<P: Rules> Group<P> {
             Message::Absent => Err(Unanswered::Absent),
             _ => return Err(Lost),
         };
-        trip.overruled = true;
+        // The owner may know that this node's copy is no longer fit to fall back on.
+        trip.stale = None;
         self.counters.add(Count::PeerFetch);
         self.counters.peer_latency.record(asked, self.clock.now());
         Ok(outcome)
@@ -81,7 +82,8 @@ impl<P: Rules> Group<P> {
         with_stale: bool,
     ) -> Result<Outcome<P, L::Error>, Lost> {
         let granted = self.clock.now();
-        trip.overruled = !with_stale;
+        // What this node loads goes to the owner, so it may only revalidate what the owner has.
+        trip.stale = None;
         if with_stale {
             let Message::Parcel(parcel) = stream.recv().await? else { return Err(Lost) };
             let theirs = self.receive_entry(&stream, parcel, asked).await?;

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     body::{Filler, Payload},
-    entry::{Answer, Item, Share, Trail},
+    entry::{Answer, Item, Share, Tags, Trail},
     error::Failure,
     peer::message::Message,
     stats::Count,
@@ -36,8 +36,8 @@ impl<P: Rules> Group<P> {
             Err(Unanswered::Absent) => Landing::Again { own: false },
         };
         if let Landing::Released { remember: true } = landing {
-            self.remember_uncacheable(trip.key(), self.policy.credentials(&trip.query));
-            self.drop_stale(&trip);
+            self.remember_uncacheable(&trip.pilot, self.policy.credentials(&trip.query));
+            self.drop_stale(&mut trip);
         }
         match (&trip.lease, &landing) {
             (Some(lease), &Landing::Released { remember }) => {
@@ -55,7 +55,6 @@ impl<P: Rules> Group<P> {
     /// Puts the stale entry in the place of a failure, where the policy allows it.
     fn fall_back<L, E>(&self, trip: &mut Trip<P, L>, outcome: Outcome<P, E>) -> Outcome<P, E> {
         let failure = match &outcome {
-            _ if trip.overruled => return outcome,
             Err(Unanswered::Failed(failure, _)) => failure.clone(),
             Ok(Answer { share: Share::Error, .. }) => Failure::Load("".into()),
             _ => return outcome,
@@ -94,18 +93,20 @@ impl<P: Rules> Group<P> {
         let item = Item { head: self.policy.for_others(&own.head), ..own.clone() };
         let to_store = (trip.store && share == Share::Store).then(|| item.clone());
         if share == Share::Once {
-            self.drop_stale(&trip);
+            self.drop_stale(&mut trip);
         }
         let credentials = self.policy.credentials(&trip.query);
-        if share == Share::Store {
-            self.passes.remove(trip.key(), credentials);
-        }
 
         body.gather(self.settings.max_entry).now_or_never();
         let (body, filling) = match body {
             Payload::Whole(content) => {
+                if share == Share::Store {
+                    self.passes.remove(trip.key(), credentials);
+                }
                 if let Some(item) = to_store {
-                    self.commit(&trip.pilot, item, &content, !trip.owned);
+                    self.keep(&trip.pilot, trip.permit.take(), item, !trip.owned, || {
+                        content.detach()
+                    });
                 }
                 (SharedBody::Whole(content), None)
             }
@@ -122,7 +123,14 @@ impl<P: Rules> Group<P> {
         let leaders = shared.answer().map(|answer| Answer { item: own, ..answer });
         trip.pilot.flight.land(Landing::Answer(shared));
         if let Some((filler, body, item)) = filling {
-            let pump = Pump { pilot: trip.pilot, item, hot: !trip.owned, credentials };
+            let pump = Pump {
+                pilot: trip.pilot,
+                permit: trip.permit,
+                item,
+                storable: share == Share::Store,
+                hot: !trip.owned,
+                credentials,
+            };
             tokio::spawn(self.clone().pump(pump, body, filler));
         }
         leaders.ok_or(Unanswered::Again { own: false })
@@ -135,13 +143,16 @@ impl<P: Rules> Group<P> {
         }
     }
 
-    /// The service has given something that is not stored, so the old entry is out of date.
-    fn drop_stale<L>(&self, trip: &Trip<P, L>) {
-        if trip.stale.is_some()
-            && let Some((entry, _)) =
-                self.find(trip.key(), &trip.query, self.clock.now(), &mut None)
-        {
-            self.store.discard(&entry);
+    /// The service has given something that is not stored, so the old entry is out of date. What
+    /// an overtaken flight would find in its place is newer than its own result.
+    fn drop_stale<L>(&self, trip: &mut Trip<P, L>) {
+        if trip.had_stale || trip.stale.is_some() {
+            let permit = trip.permit.take();
+            trip.pilot.flight.unless_overtaken(&Tags::default(), || {
+                let stale = self.find(trip.key(), &trip.query, self.clock.now(), &mut None);
+                stale.into_iter().for_each(|(entry, _)| self.store.discard(&entry));
+                permit.into_iter().for_each(|permit| permit.discard());
+            });
         }
     }
 }

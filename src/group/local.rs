@@ -14,8 +14,8 @@ use super::{
 };
 use crate::{
     body::Content,
-    cluster::Cause,
-    entry::{Answer, Item, Share, Target},
+    cluster::{Cause, tier::Permit},
+    entry::{Answer, Item, Share, Tags, Target},
     stats::Count,
     store::Entry,
     time::{Standing, Tick},
@@ -59,8 +59,16 @@ impl<P: Rules> Group<P> {
 
     /// The right to store under `key`, until an invalidation overtakes it.
     pub(super) async fn claim(&self, key: Bytes, role: Role) -> Pilot<P> {
-        let _gate = self.node().gate.read().await;
-        self.flights.with_key(&key, |list| self.flights.start(list, key.clone(), role, None))
+        self.node().gate.pass(|| self.start_claim(&key, role)).await
+    }
+
+    fn start_claim(&self, key: &Bytes, role: Role) -> Pilot<P> {
+        self.flights.with_key(key, |list| self.flights.start(list, key.clone(), role, None))
+    }
+
+    /// Stores a value with no body. The caller holds the gate, so nothing can overtake it.
+    pub(super) fn put(&self, key: &Bytes, item: Item<P::Head>) {
+        self.commit(&self.start_claim(key, Role::Alone), item, &Content::default(), false);
     }
 
     /// Stores a copy of `content`, and says whether the flight still had the right to.
@@ -71,14 +79,14 @@ impl<P: Rules> Group<P> {
         content: &Content,
         hot: bool,
     ) -> bool {
-        let copy =
-            || Content::detached(std::slice::from_ref(&content.data), content.trailers.as_deref());
-        self.commit_detached(pilot, item, hot, copy)
+        self.keep(pilot, None, item, hot, || content.detach())
     }
 
-    pub(super) fn commit_detached(
+    /// Like [`Self::commit`], and with a `permit` also for the shared store.
+    pub(super) fn keep(
         &self,
         pilot: &Pilot<P>,
+        permit: Option<Box<dyn Permit>>,
         item: Item<P::Head>,
         hot: bool,
         content: impl FnOnce() -> Content,
@@ -92,6 +100,9 @@ impl<P: Rules> Group<P> {
         };
         let oversized = content.data.len().max(head_size) > self.settings.max_entry + 1024;
         let tags = item.tags.clone();
+        let shared = permit
+            .filter(|_| !oversized)
+            .and_then(|p| Some((p, self.deposit(&item, &content).ok()?)));
         let entry = Entry::new(key, Item { head, ..item }, content);
         // An entry that cannot be kept still takes the place of the one before it.
         let keep = !oversized && now < entry.item.life.end();
@@ -99,11 +110,15 @@ impl<P: Rules> Group<P> {
         self.start_sweeping();
         pilot.flight.unless_overtaken(&tags, || {
             self.store.insert(entry, weight, hot, now, |new, old| self.policy.replaces(new, old));
+            shared.into_iter().for_each(|(permit, deposit)| permit.keep(deposit));
         })
     }
 
-    pub(super) fn remember_uncacheable(&self, key: &[u8], credentials: u8) {
-        self.passes.add(key, credentials, self.clock.now().plus(self.settings.uncacheable_for));
+    pub(super) fn remember_uncacheable(&self, pilot: &Pilot<P>, credentials: u8) {
+        let until = self.clock.now().plus(self.settings.uncacheable_for);
+        pilot.flight.unless_overtaken(&Tags::default(), || {
+            self.passes.add(&pilot.flight.key, credentials, until)
+        });
     }
 
     /// The caller holds the node's gate, so no flight starts between the two steps.

@@ -15,6 +15,7 @@ mod pump;
 mod read;
 mod serve;
 mod settings;
+mod shared;
 mod trip;
 mod write;
 
@@ -35,9 +36,9 @@ pub(crate) use self::{
     trip::{Plan, Source},
 };
 use crate::{
-    cluster::{Cause, Cluster, Node, Session, Tenant},
+    cluster::{Cause, Cluster, Node, Session, Tenant, tier::Tier},
     entry::Target,
-    error::{ConfigError, WriteError},
+    error::ConfigError,
     peer::{message::Call, stream::Stream},
     stats::{Counters, Stats},
     store::Storage,
@@ -55,8 +56,9 @@ pub struct Group<P: Rules> {
     store: Storage<P::Head>,
     flights: Arc<Flights<P>>,
     passes: Passes,
+    tier: Option<Arc<dyn Tier>>,
     /// The bytes that fills hold.
-    filling: AtomicUsize,
+    filling: Arc<AtomicUsize>,
     /// Weak, because a loader holds the layer and so this group.
     loader: Mutex<Option<Weak<dyn OwnerLoad<P>>>>,
     sweeper: OnceLock<AbortOnDropHandle<()>>,
@@ -70,10 +72,11 @@ impl<P: Rules> Group<P> {
         settings: Settings,
     ) -> Result<Arc<Self>, ConfigError> {
         let settings = settings.resolve()?;
-        let group = Arc::new_cyclic(|me| Self {
+        let group = Arc::new_cyclic(|me: &Weak<Self>| Self {
             name: Bytes::copy_from_slice(name.as_bytes()),
             me: me.clone(),
             clock: cluster.node().clock,
+            tier: settings.shared.then(|| cluster.node().tier_for(name, me.clone())).flatten(),
             cluster,
             policy,
             counters: Counters::default(),
@@ -81,7 +84,7 @@ impl<P: Rules> Group<P> {
             settings,
             flights: Flights::new(),
             passes: Passes::default(),
-            filling: AtomicUsize::new(0),
+            filling: Arc::default(),
             loader: Mutex::new(None),
             sweeper: OnceLock::new(),
         });
@@ -113,6 +116,19 @@ impl<P: Rules> Tenant for Group<P> {
         Box::pin(self.apply(targets, cause))
     }
 
+    fn owe(&self, targets: &[Target]) {
+        self.tier.iter().for_each(|tier| tier.owe(targets));
+    }
+
+    #[cfg(feature = "redis")]
+    fn receive<'a>(
+        &'a self,
+        targets: &'a [Target],
+        pushed: Option<crate::cluster::tier::Pushed<'a>>,
+    ) -> BoxFuture<'a, ()> {
+        Box::pin(self.receive_change(targets, pushed))
+    }
+
     fn serve(self: Arc<Self>, session: &Arc<Session>, stream: Stream, call: Call) {
         if let Call::Ask(key, ask) = call {
             return self.serve_ask(session, stream, key, ask);
@@ -129,7 +145,11 @@ impl<P: Rules> Tenant for Group<P> {
         });
     }
 
-    fn remove(self: Arc<Self>, target: Target) -> BoxFuture<'static, Result<(), WriteError>> {
+    #[cfg(feature = "admin")]
+    fn remove(
+        self: Arc<Self>,
+        target: Target,
+    ) -> BoxFuture<'static, Result<(), crate::WriteError>> {
         Box::pin(async move { self.remove_everywhere(vec![target]).await })
     }
 

@@ -55,13 +55,22 @@ impl Packed {
 }
 
 impl<P: Rules> Group<P> {
-    pub(super) fn pack(&self, answer: Answer<P::Head>, base: Tick) -> Result<Packed, BoxError> {
-        let (body, rest) = match answer.body {
+    pub(super) fn pack(&self, mut answer: Answer<P::Head>, base: Tick) -> Result<Packed, BoxError> {
+        let (body, rest) = match std::mem::replace(&mut answer.body, Payload::empty()) {
             Payload::Whole(Content { data, trailers: None }) if data.len() <= PIECE => {
                 (ParcelBody::Inline(data), None)
             }
             body => (ParcelBody::Follows(body.size_hint().exact()), Some(body)),
         };
+        Ok(Packed { message: Message::Parcel(self.parcel(answer, body, base)?), rest })
+    }
+
+    pub(super) fn parcel(
+        &self,
+        answer: Answer<P::Head>,
+        body: ParcelBody,
+        base: Tick,
+    ) -> Result<Parcel, BoxError> {
         let Item { head, life, tags } = answer.item;
         let head = self.policy.encode_head(&head, base)?;
         WriteError::check_size("encoded value", head.len(), limits::VALUE)?;
@@ -69,8 +78,7 @@ impl<P: Rules> Group<P> {
         let expires = Tick::from_offset(life.expires.offset_from(base), Tick::ZERO);
         let (life, share, Trail { loaded, stale, .. }) =
             (Lifetime { expires, ..life }, answer.share, answer.trail);
-        let parcel = Parcel { life, tags, share, loaded, stale, head, body };
-        Ok(Packed { message: Message::Parcel(parcel), rest })
+        Ok(Parcel { life, tags, share, loaded, stale, head, body })
     }
 
     /// A parcel that does not decode is counted, and treated like one that never came.

@@ -55,6 +55,16 @@ pub trait Rules: Send + Sync + Sized + 'static {
         true
     }
 
+    /// Tells a key's variants apart in the shared store.
+    fn variant(&self, _head: &Self::Head) -> Bytes {
+        Bytes::new()
+    }
+
+    /// May change or refuse a value that another node pushed.
+    fn accept_pushed(&self, _key: &[u8], head: Self::Head) -> Option<Self::Head> {
+        Some(head)
+    }
+
     /// The kind of credentials that a request has, from 0 for none to 3. That a result was
     /// private for one kind says nothing about another.
     fn credentials(&self, _query: &Self::Query) -> u8 {

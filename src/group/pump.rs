@@ -11,6 +11,7 @@ use tokio::time::timeout;
 use super::{Group, flight::Pilot, policy::Rules};
 use crate::{
     body::{Filler, Payload},
+    cluster::tier::Permit,
     entry::Item,
 };
 
@@ -24,28 +25,30 @@ pub(super) struct Pump<P: Rules> {
     pub(super) pilot: Pilot<P>,
     /// What to store with the body.
     pub(super) item: Option<Item<P::Head>>,
+    pub(super) permit: Option<Box<dyn Permit>>,
+    /// The head allows storing, even if this node keeps no copy.
+    pub(super) storable: bool,
     pub(super) hot: bool,
     pub(super) credentials: u8,
 }
 
 /// One fill's part of the bytes that all of a group's fills hold.
-struct Charge<'a> {
-    total: &'a AtomicUsize,
+struct Charge {
+    total: Arc<AtomicUsize>,
     bytes: usize,
 }
 
-impl Charge<'_> {
+impl Charge {
     /// Returns the new total.
-    fn raise_to(&mut self, bytes: usize) -> usize {
-        let more = bytes.saturating_sub(self.bytes);
-        self.bytes += more;
-        self.total.fetch_add(more, Relaxed) + more
+    fn set(&mut self, bytes: usize) -> usize {
+        let change = bytes.wrapping_sub(std::mem::replace(&mut self.bytes, bytes));
+        self.total.fetch_add(change, Relaxed).wrapping_add(change)
     }
 }
 
-impl Drop for Charge<'_> {
+impl Drop for Charge {
     fn drop(&mut self) {
-        self.total.fetch_sub(self.bytes, Relaxed);
+        self.set(0);
     }
 }
 
@@ -53,13 +56,16 @@ impl<P: Rules> Group<P> {
     pub(super) async fn pump(self: Arc<Self>, pump: Pump<P>, mut body: Payload, filler: Filler) {
         let (patience, limit) = (self.settings.load_timeout, self.settings.max_entry);
         let unwanted_after = self.clock.now().plus(patience);
-        let mut charge = Charge { total: &self.filling, bytes: 0 };
-        let held = loop {
+        let mut charge = Charge { total: self.filling.clone(), bytes: 0 };
+        loop {
             let frame = match timeout(patience, body.frame()).await {
                 Ok(Some(Ok(frame))) => frame,
                 Ok(None) => {
+                    if pump.storable {
+                        self.passes.remove(&pump.pilot.flight.key, pump.credentials);
+                    }
                     if let Some(item) = pump.item {
-                        self.commit_detached(&pump.pilot, item, pump.hot, || filler.content());
+                        self.keep(&pump.pilot, pump.permit, item, pump.hot, || filler.content());
                     }
                     drop(pump.pilot);
                     return filler.finish(Ok(()));
@@ -71,30 +77,36 @@ impl<P: Rules> Group<P> {
                 }
             };
             let (data, held) = filler.push(frame);
-            let all_fills = charge.raise_to(held);
+            // Giving up on a small body would free nothing.
+            let crowded = charge.set(held) > self.settings.max_filling() && held > MIN_WINDOW;
             if data > limit {
-                self.remember_uncacheable(&pump.pilot.flight.key, pump.credentials);
-                break held;
+                self.remember_uncacheable(&pump.pilot, pump.credentials);
+                break;
+            } else if crowded || self.clock.now() > unwanted_after && filler.readers() == 0 {
+                break;
             }
-            let unwanted = self.clock.now() > unwanted_after && !filler.has_readers();
-            if unwanted || all_fills > self.settings.max_filling() {
-                break held;
-            }
-        };
+        }
+        // An endless body must not keep the node alive.
+        drop((pump, self));
+        pass_through(body, filler, charge).await;
+    }
+}
 
-        // It will not be stored, so from here on the readers set the pace.
-        drop(pump);
-        while filler.make_room(held.max(MIN_WINDOW)).await {
-            let next = tokio::select! {
-                biased;
-                next = body.frame() => next,
-                () = filler.deserted() => return,
-            };
-            match next {
-                Some(Ok(frame)) => drop(filler.push(frame)),
-                Some(Err(_)) => return filler.finish(Err(CUT_SHORT)),
-                None => return filler.finish(Ok(())),
-            }
+/// For a body that will not be stored: from here on its readers set the pace.
+async fn pass_through(mut body: Payload, filler: Filler, mut charge: Charge) {
+    // Several readers keep the slack that they have had so far. One needs none.
+    let slack = charge.bytes.max(MIN_WINDOW);
+    while filler.make_room(if filler.readers() > 1 { slack } else { MIN_WINDOW }).await {
+        charge.set(filler.held());
+        let next = tokio::select! {
+            biased;
+            next = body.frame() => next,
+            () = filler.deserted() => return,
+        };
+        match next {
+            Some(Ok(frame)) => _ = filler.push(frame),
+            Some(Err(_)) => return filler.finish(Err(CUT_SHORT)),
+            None => return filler.finish(Ok(())),
         }
     }
 }

@@ -4,7 +4,7 @@
 //! 2. [`Group::hit`]: a fresh local entry answers at once.
 //! 3. [`Group::read`]: otherwise the request joins this node's flight for the key, or starts it.
 //! 4. [`Group::fly`]: a non-owner's flight asks the owner. The owner's asks the previous owner,
-//!    then the wrapped service.
+//!    then the shared store, then the wrapped service.
 //! 5. [`Group::land`]: the result streams to every waiter while it fills, and is stored.
 
 use std::{sync::Arc, time::Duration};
@@ -65,11 +65,9 @@ impl<P: Rules> Group<P> {
             plan.alone |= round >= MAX_ROUNDS;
             let counted = round == 0 && !source.is_peer() && plan.want != Want::Refresh;
             round += 1;
-            let gate = self.node().gate.read().await;
-            let boarding = self.flights.with_key(&key, |flights| {
-                self.board(flights, &key, &query, source, &mut plan, &mut hint)
-            });
-            drop(gate);
+            let board =
+                |flights: &mut _| self.board(flights, &key, &query, source, &mut plan, &mut hint);
+            let boarding = self.node().gate.pass(|| self.flights.with_key(&key, board)).await;
             if counted {
                 self.count_read(&boarding, plan);
             }
@@ -279,6 +277,11 @@ impl<P: Rules> Group<P> {
             {
                 return Ok(answer);
             }
+        }
+        if let Some(tier) = &self.tier
+            && let Some(answer) = self.consult(&**tier, trip).await
+        {
+            return Ok(answer);
         }
         self.load(trip).await
     }

@@ -73,7 +73,7 @@ impl<P: Rules> Group<P> {
     }
 
     async fn read_for_peer(
-        self: &Arc<Self>,
+        self: Arc<Self>,
         asker: Arc<Asker>,
         key: Bytes,
         query: P::Query,
@@ -85,7 +85,11 @@ impl<P: Rules> Group<P> {
             return;
         }
         let reply = match outcome.map(|answer| self.pack(answer, asker.asked)) {
-            Ok(Ok(packed)) => return packed.send_last(&asker.stream).await,
+            Ok(Ok(packed)) => {
+                // An endless body must not keep the node alive.
+                drop(self);
+                return packed.send_last(&asker.stream).await;
+            }
             Ok(Err(_)) => Message::Withheld { remember: true },
             Err(Unanswered::Withheld { remember }) => Message::Withheld { remember },
             Err(Unanswered::Absent) => Message::Absent,

@@ -22,6 +22,8 @@ pub(crate) struct Settings {
     pub(crate) max_loads: usize,
     pub(crate) max_waiters: usize,
     pub(crate) uncacheable_for: Duration,
+    /// The group uses the cluster's shared store, if there is one.
+    pub(crate) shared: bool,
 }
 
 impl Default for Settings {
@@ -38,6 +40,7 @@ impl Default for Settings {
             max_loads: 10_000,
             max_waiters: 100_000,
             uncacheable_for: Duration::from_secs(60),
+            shared: true,
         }
     }
 }
@@ -72,7 +75,7 @@ impl Settings {
         Sizing { memory, hot_memory, max_variants, eviction }
     }
 
-    pub(super) fn max_value(&self) -> usize {
+    pub(crate) fn max_value(&self) -> usize {
         self.max_entry.min(limits::VALUE)
     }
 

@@ -9,6 +9,7 @@ use super::{
     policy::{Rules, Stale},
 };
 use crate::{
+    cluster::tier::Permit,
     entry::Answer,
     error::Failure,
     peer::{message::Want, stream::Stream},
@@ -47,6 +48,11 @@ impl Plan {
             route: Route::Ring,
             keep_copy: true,
         }
+    }
+
+    #[cfg(feature = "go")]
+    pub(crate) fn owning(self) -> Self {
+        Self { route: Route::Own, ..self }
     }
 
     pub(crate) fn without_copy(self) -> Self {
@@ -131,9 +137,11 @@ pub(super) struct Trip<P: Rules, L> {
     /// This node answers for the key.
     pub(super) owned: bool,
     pub(super) stale: Stale<P>,
-    /// The owner has answered, and it knows better whether `stale` may stand in for an error.
-    pub(super) overruled: bool,
+    /// This node's store had a stale entry when the flight started.
+    pub(super) had_stale: bool,
     pub(super) lease: Option<Lease>,
+    /// The right to put the result in the shared store.
+    pub(super) permit: Option<Box<dyn Permit>>,
     /// Landing stores the result.
     pub(super) store: bool,
 }
@@ -149,7 +157,18 @@ impl<P: Rules, L> Trip<P, L> {
     ) -> Self {
         // A copy must be of what the owner has, or members would give different answers.
         let store = owned || plan.keep_copy && plan.route != Route::Here;
-        Self { pilot, query, source, plan, owned, stale, overruled: false, lease: None, store }
+        Self {
+            pilot,
+            query,
+            source,
+            plan,
+            owned,
+            had_stale: stale.is_some(),
+            stale,
+            lease: None,
+            permit: None,
+            store,
+        }
     }
 
     pub(super) fn key(&self) -> &Bytes {

@@ -1,4 +1,7 @@
 //! Removals and `set`, across the cluster.
+//!
+//! The shared store is always changed first. Otherwise a member that had just let go of a value
+//! could fetch it from there again.
 
 use std::sync::Arc;
 
@@ -11,22 +14,26 @@ use super::{
 };
 use crate::{
     body::{Content, Payload},
-    cluster::{Cause, Session},
+    cluster::{
+        Session,
+        tier::{Change, Deposit},
+    },
     entry::{Answer, Item, Share, Target},
     error::WriteError,
     peer::{
-        message::{Call, Message, Record},
+        message::{Call, Message, Record, RecordKind},
         stream::{Lost, Stream},
     },
 };
 
+type Written = Result<(), WriteError>;
+
 /// The bytes of keys in one invalidation. A longer list is split.
 const RECORD_BYTES: usize = 4 << 20;
+const SET: RecordKind = RecordKind { set: true, owed: false };
 
 /// Runs a write on its own task: one that stopped half-way would leave the members disagreeing.
-async fn to_the_end(
-    write: impl Future<Output = Result<(), WriteError>> + Send + 'static,
-) -> Result<(), WriteError> {
+async fn to_the_end(write: impl Future<Output = Written> + Send + 'static) -> Written {
     tokio::spawn(write).await.unwrap_or_else(|error| match error.try_into_panic() {
         Ok(panic) => std::panic::resume_unwind(panic),
         Err(_) => Err(WriteError::Closed),
@@ -34,60 +41,81 @@ async fn to_the_end(
 }
 
 impl<P: Rules> Group<P> {
-    pub(crate) async fn remove_everywhere(
-        self: &Arc<Self>,
-        mut targets: Vec<Target>,
-    ) -> Result<(), WriteError> {
+    pub(crate) async fn remove_everywhere(self: &Arc<Self>, targets: Vec<Target>) -> Written {
         self.check_open()?;
         targets.iter().try_for_each(Target::check)?;
         let group = self.clone();
-        to_the_end(async move {
-            let mut outcome = Ok(());
-            while !targets.is_empty() {
-                let mut bytes = 0;
-                let count = targets.iter().take_while(|target| {
-                    bytes += target.bytes().len() + 48;
-                    bytes <= RECORD_BYTES
-                });
-                let rest = targets.split_off(count.count());
-                let batch = std::mem::replace(&mut targets, rest);
-                let record = group.node().issue(group.name.clone(), batch, Cause::Removal, || ());
-                outcome = WriteError::merge(outcome, group.node().broadcast(record.await).await);
-            }
-            outcome
-        })
-        .await
+        to_the_end(async move { group.change(targets, None, false).await }).await
     }
 
-    /// The owner stores the value and invalidates its key in one step, so it orders concurrent
-    /// writes, and the other members fetch the winner from it.
+    /// With `push`, nodes that hear of it through the shared store are sent the value.
     pub(crate) async fn set(
         self: &Arc<Self>,
         key: Bytes,
         item: Item<P::Head>,
-    ) -> Result<(), WriteError> {
+        push: bool,
+    ) -> Written {
         self.check_open()?;
-        Target::Key(key.clone()).check()?;
+        let targets = vec![Target::Key(key.clone())];
+        targets.iter().try_for_each(Target::check)?;
         item.tags.check()?;
-        let encoded = self.policy.encode_head(&item.head, self.clock.now());
-        let size = encoded.map_err(|error| WriteError::Encode(error.to_string()))?.len();
+        let unencodable = |error: crate::BoxError| WriteError::Encode(error.to_string());
+        let size =
+            self.policy.encode_head(&item.head, self.clock.now()).map_err(unencodable)?.len();
         WriteError::check_size("value", size, self.settings.max_value())?;
-        let group = self.clone();
+        let shared = self.tier.as_ref().map(|_| self.deposit(&item, &Content::default()));
+        let (group, shared) = (self.clone(), shared.transpose().map_err(unencodable)?);
         to_the_end(async move {
-            group.node().settle().await;
-            let mut failed = Vec::new();
-            let record = loop {
-                let Some(owner) = group.node().find_owner(&key, &failed).await else {
-                    break group.install(&group.claim(key, Role::Setting).await, item).await;
-                };
-                match group.set_at(&owner, &key, &item).await {
-                    Ok(record) => break record,
-                    Err(Lost) => failed.push(owner.hello.run),
-                }
-            };
-            group.node().broadcast(record).await
+            match shared {
+                Some(value) => group.change(targets, Some(value), push).await,
+                None => group.set_at_owner(key, item).await,
+            }
         })
         .await
+    }
+
+    async fn change(
+        &self,
+        mut targets: Vec<Target>,
+        value: Option<Deposit>,
+        push: bool,
+    ) -> Written {
+        let mut outcome = Ok(());
+        if let Some(tier) = &self.tier {
+            let by_ring = self.node().has_peers();
+            outcome = tier.write(Change { targets: targets.clone(), value, push, by_ring }).await;
+            if outcome == Err(WriteError::ReadOnly) || outcome.is_ok() && !by_ring {
+                return outcome;
+            }
+        }
+        let kind = RecordKind { set: false, owed: outcome.is_err() };
+        while !targets.is_empty() {
+            let mut bytes = 0;
+            let fitting = targets.iter().take_while(|target| {
+                bytes += target.bytes().len() + 48;
+                bytes <= RECORD_BYTES
+            });
+            let rest = targets.split_off(fitting.count());
+            let batch = std::mem::replace(&mut targets, rest);
+            let record = self.node().issue(self.name.clone(), batch, kind, || ()).await;
+            outcome = WriteError::merge(outcome, self.node().broadcast(record, None).await);
+        }
+        outcome
+    }
+
+    /// The owner stores the value and invalidates its key in one step, so it orders concurrent
+    /// writes, and the other members fetch the winner from it.
+    async fn set_at_owner(&self, key: Bytes, item: Item<P::Head>) -> Written {
+        self.node().settle().await;
+        let mut failed = Vec::new();
+        while let Some(owner) = self.node().find_owner(&key, &failed).await {
+            match self.set_at(&owner, &key, &item).await {
+                Ok(record) => return self.node().broadcast(record, Some(owner.hello.run)).await,
+                Err(Lost) => failed.push(owner.hello.run),
+            }
+        }
+        let record = self.install(&self.claim(key, Role::Setting).await, item).await;
+        self.node().broadcast(record, None).await
     }
 
     /// The value is only sent once the owner holds the right to store it. So a request that sat
@@ -102,9 +130,17 @@ impl<P: Rules> Group<P> {
         let Message::Ready = stream.recv().await? else { return Err(Lost) };
         let answer = Answer::new(item.clone(), Share::Store, Payload::empty());
         stream.send(&self.pack(answer, self.clock.now()).map_err(|_| Lost)?.message);
-        let Message::Invalidate(record) = stream.recv_last().await? else { return Err(Lost) };
-        self.node().accept(owner, record.clone()).await?;
-        Ok(record)
+        match stream.recv_last().await? {
+            Message::Invalidate(record) => {
+                self.node().accept(owner, record.clone()).await.map(|()| record)
+            }
+            // An owner that keeps no log leaves the numbering to this node.
+            Message::Done => Ok(self
+                .node()
+                .issue(self.name.clone(), vec![Target::Key(key.clone())], SET, || ())
+                .await),
+            _ => Err(Lost),
+        }
     }
 
     pub(super) async fn serve_set(
@@ -127,13 +163,29 @@ impl<P: Rules> Group<P> {
     /// If a removal has overtaken the claim, the two were concurrent, and the removal wins.
     async fn install(&self, pilot: &Pilot<P>, item: Item<P::Head>) -> Arc<Record> {
         let targets = vec![Target::Key(pilot.flight.key.clone())];
-        let store = || {
-            self.commit(pilot, item, &Content::default(), false);
-        };
-        self.node().issue(self.name.clone(), targets, Cause::LocalSet, store).await
+        let store = || _ = self.commit(pilot, item, &Content::default(), false);
+        self.node().issue(self.name.clone(), targets, SET, store).await
     }
 
-    fn check_open(&self) -> Result<(), WriteError> {
+    /// Replaces or removes a key on this node alone, for a peer that tells each member itself.
+    #[cfg(feature = "go")]
+    pub(crate) async fn write_here(
+        self: &Arc<Self>,
+        key: Bytes,
+        item: Option<Item<P::Head>>,
+    ) -> Written {
+        let (group, target) = (self.clone(), Target::Key(key.clone()));
+        target.check()?;
+        to_the_end(async move {
+            let _gate = group.node().gate.close().await;
+            group.apply(&[target], crate::cluster::Cause::Removal).await;
+            item.into_iter().for_each(|item| group.put(&key, item));
+            Ok(())
+        })
+        .await
+    }
+
+    fn check_open(&self) -> Written {
         if self.node().is_closed() { Err(WriteError::Closed) } else { Ok(()) }
     }
 }

@@ -76,6 +76,12 @@ impl Head {
         (Self { common: Arc::new(Common { status, headers, terms, selection }), own: None }, weight)
     }
 
+    pub(super) fn variant(&self) -> Bytes {
+        let mut out = Vec::new();
+        put_selection(&mut out, &self.common.selection);
+        out.into()
+    }
+
     pub(super) fn encode(&self, base: Tick) -> Bytes {
         let Common { status, headers, terms, selection } = &*self.common;
         let own = self.own.as_ref().and_then(|own| own.headers.as_ref());
@@ -86,11 +92,7 @@ impl Head {
         let Terms { for_cookies, for_authorized, single_use, never_stale, .. } = *terms;
         out.put_flags([for_cookies, for_authorized, single_use, never_stale, own.is_some()]);
         out.put_headers(headers);
-        out.put_list(selection.0.iter(), |out, (name, value)| {
-            out.put_blob(name.as_ref());
-            out.put_flags([value.is_some()]);
-            out.put_blob(value.as_deref().unwrap_or_default());
-        });
+        put_selection(&mut out, selection);
         own.into_iter().for_each(|headers| out.put_headers(headers));
         out.into()
     }
@@ -111,6 +113,14 @@ impl Head {
         let own = own.map(|headers| Arc::new(Own { headers: Some(headers), ..Own::default() }));
         Ok(Self { common: Arc::new(Common { status, headers, terms, selection }), own })
     }
+}
+
+fn put_selection(out: &mut Vec<u8>, selection: &Selection) {
+    out.put_list(selection.0.iter(), |out, (name, value)| {
+        out.put_blob(name.as_ref());
+        out.put_flags([value.is_some()]);
+        out.put_blob(value.as_deref().unwrap_or_default());
+    });
 }
 
 #[cfg(test)]

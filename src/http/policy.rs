@@ -115,6 +115,10 @@ impl<M: Send + Sync + 'static> Rules for Http<M> {
         new.common.selection.replaces(&old.common.selection)
     }
 
+    fn variant(&self, head: &Head) -> Bytes {
+        head.variant()
+    }
+
     fn credentials(&self, query: &Query) -> u8 {
         let Credentials { authorization, other } = query.facts.credentials;
         u8::from(authorization) << 1 | u8::from(other)

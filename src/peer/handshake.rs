@@ -46,6 +46,11 @@ impl Hello {
         fields.into_iter().filter_map(|(name, text)| Some((name, text.parse().ok()?))).collect()
     }
 
+    #[cfg(feature = "go")]
+    pub(crate) fn cluster_in(headers: &HeaderMap) -> &str {
+        headers.get(CLUSTER).and_then(|name| name.to_str().ok()).unwrap_or_default()
+    }
+
     /// Reads the other side's hello, or says why the two cannot work together.
     pub(crate) fn meet(&self, headers: &HeaderMap) -> Result<Self, String> {
         let text = |name| headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or("");

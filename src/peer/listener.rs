@@ -97,7 +97,7 @@ async fn serve<S>(
         });
         let mut builder = auto::Builder::new(TokioExecutor::new());
         builder.http1().keep_alive(false);
-        builder.http2().adaptive_window(true).max_concurrent_streams(16);
+        builder.http2().max_concurrent_streams(16);
         builder.serve_connection(TokioIo::new(socket), service).await
     });
     let ended = match timeout(IDLE_TIMEOUT, &mut connection).await {

@@ -37,6 +37,15 @@ pub(crate) struct Record {
     pub(crate) at: Position,
     pub(crate) group: Bytes,
     pub(crate) targets: Vec<Target>,
+    pub(crate) kind: RecordKind,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct RecordKind {
+    /// A `set` made it, and the key's owner holds the new value.
+    pub(crate) set: bool,
+    /// The shared store did not confirm it, so every member must see that it gets there.
+    pub(crate) owed: bool,
 }
 
 /// What a read settles for.
@@ -326,12 +335,14 @@ fn put_record(out: &mut BytesMut, record: &Record) {
     put_position(out, &record.at);
     out.put_blob(&record.group);
     out.put_list(record.targets.iter(), put_target);
+    out.put_flags([record.kind.set, record.kind.owed]);
 }
 
 /// Records are kept in the log, so they are copied out of the read buffer.
 fn read_record(input: &mut Reader) -> Result<Arc<Record>, Malformed> {
     let (at, group) = (read_position(input)?, Bytes::copy_from_slice(&input.blob()?));
-    Ok(Arc::new(Record { at, group, targets: input.list(read_target)? }))
+    let (targets, [set, owed]) = (input.list(read_target)?, input.flags()?);
+    Ok(Arc::new(Record { at, group, targets, kind: RecordKind { set, owed } }))
 }
 
 pub(crate) fn put_target(out: &mut BytesMut, target: &Target) {

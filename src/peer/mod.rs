@@ -9,11 +9,13 @@
 //! |---|---|
 //! | `http` | HTTP/1.1, built in |
 //! | `https` | The same over TLS, with the feature `tls` and `ClusterBuilder::tls` |
-//! | `grpc` | A streaming gRPC call, with the feature `grpc` |
+//! | `grpc`, `grpcs` | A streaming gRPC call, with the feature `grpc`, and the same over TLS |
 //! | `memory` | [`InProcess`], for tests with no sockets |
 //! | any other | Your own, given to [`ClusterBuilder::transport`](crate::ClusterBuilder::transport) |
 
 pub(crate) mod frames;
+#[cfg(feature = "grpc")]
+pub(crate) mod grpc;
 pub(crate) mod handshake;
 mod in_process;
 pub(crate) mod link;

@@ -29,9 +29,14 @@ fn fixtures() -> Vec<(Message, String)> {
         Target::Prefix("p".into()),
         Target::All,
     ];
-    let record = Arc::new(Record { at, group: "g".into(), targets });
+    let record = Arc::new(Record {
+        at,
+        group: "g".into(),
+        targets,
+        kind: RecordKind { set: false, owed: true },
+    });
     let record_hex = format!(
-        "{position} 00000001 67 00000004 00 00000001 6b 01 00000001 74 02 00000001 70 03 00000000"
+        "{position} 00000001 67 00000004 00 00000001 6b 01 00000001 74 02 00000001 70 03 00000000 02"
     );
     let call = |call| Message::Call { group: "g".into(), call };
     let ask = Ask { want: Want::Refresh, alone: true, query: "q".into() };

@@ -2,7 +2,7 @@
 
 use std::{fmt, io, sync::Arc};
 
-use http::Request;
+use http::{Request, Uri};
 use rustls::{
     ClientConfig, RootCertStore, ServerConfig,
     pki_types::{CertificateDer, PrivateKeyDer, ServerName, pem::PemObject},
@@ -16,7 +16,7 @@ use super::{
     tcp,
     transport::{LinkBody, Transport},
 };
-use crate::error::ConfigError;
+use crate::error::{BoxError, ConfigError};
 
 /// This member's certificate, and the authority that signed the others'.
 ///
@@ -95,16 +95,24 @@ impl Tls {
         Ok((Box::new(TlsAcceptor::from(self.server).accept(socket).await?), self.mutual))
     }
 
+    async fn connect(self, uri: Uri) -> Result<impl Socket, BoxError> {
+        let name = self.server_name.map_or_else(|| tcp::host(&uri).to_owned().try_into(), Ok)?;
+        Ok(TlsConnector::from(self.client).connect(name, tcp::connect(uri, 443).await?).await?)
+    }
+
     pub(crate) fn transport(self) -> Transport {
         Transport::new(tower::service_fn(move |request: Request<LinkBody>| {
-            let Self { client, server_name, .. } = self.clone();
-            async move {
-                let uri = request.uri().clone();
-                let name = server_name.map_or_else(|| tcp::host(&uri).to_owned().try_into(), Ok)?;
-                let socket = tcp::connect(uri, 443).await?;
-                let socket = TlsConnector::from(client).connect(name, socket).await?;
-                tcp::exchange(socket, request).await
-            }
+            let socket = self.clone().connect(request.uri().clone());
+            async { tcp::exchange(socket.await?, request).await }
+        }))
+    }
+
+    #[cfg(feature = "grpc")]
+    pub(crate) fn grpc_transport(mut self) -> Transport {
+        Arc::make_mut(&mut self.client).alpn_protocols = vec![b"h2".into()];
+        Transport::new(tower::service_fn(move |request: Request<LinkBody>| {
+            let socket = self.clone().connect(request.uri().clone());
+            async { super::grpc::exchange(socket.await?, request, "https").await }
         }))
     }
 }

@@ -16,7 +16,7 @@ impl<K: 'static, V: Send + Sync + 'static> ClusterCacheLayer<Values<K, V>> {
         Builder::new(
             cluster,
             name.into(),
-            Values { encoding, weigher: None, lifetimes, key: PhantomData },
+            Values { encoding, weigher: None, on_push: None, lifetimes, key: PhantomData },
         )
     }
 }
@@ -59,6 +59,17 @@ impl<K: 'static, V: Send + Sync + 'static> Builder<Values<K, V>> {
     /// For this long after expiry, the old value stands in for a failed load.
     pub fn stale_if_error(mut self, window: Duration) -> Self {
         self.policy.lifetimes.stale_if_error = window;
+        self
+    }
+
+    /// Lets `review` change or refuse a value that another node pushed over Redis, given its
+    /// key's bytes. A refused value is not kept, though a later read may fetch it from Redis.
+    #[cfg(feature = "redis")]
+    pub fn on_push(
+        mut self,
+        review: impl Fn(&[u8], V) -> Option<V> + Send + Sync + 'static,
+    ) -> Self {
+        self.policy.on_push = Some(Box::new(review));
         self
     }
 

@@ -16,7 +16,11 @@ use super::{
     Error, IntoLoaded, Key, KeyBuffer, Loaded, Values,
     load::{Loader, hit, miss},
 };
-use crate::{ClusterCacheLayer, group::OwnerLoad};
+use crate::{
+    ClusterCacheLayer,
+    group::{OwnerLoad, Plan},
+    peer::message::Want,
+};
 
 /// The misses of one `get_many` that are under way at once.
 const MAX_BATCH: usize = 4096;
@@ -25,7 +29,7 @@ const MAX_BATCH: usize = 4096;
 /// clone lives. It dereferences to its layer, which has `set`, `remove` and the rest.
 pub struct Cache<K: 'static, V: Send + Sync + 'static, E = Infallible> {
     layer: ClusterCacheLayer<Values<K, V>>,
-    loader: Arc<Loader<K, V, E>>,
+    pub(super) loader: Arc<Loader<K, V, E>>,
 }
 
 impl<K: Key + Send + 'static, V: Send + Sync + 'static> ClusterCacheLayer<Values<K, V>> {
@@ -103,7 +107,8 @@ where
     async fn fetch(&self, key: K) -> Result<Arc<V>, Error<E>> {
         let (bytes, context) =
             (Bytes::copy_from_slice(key.encode(&mut KeyBuffer::default())), key.context());
-        miss(&self.layer.group, bytes, context, self.loader.clone().load(key)).await
+        let (plan, load) = (Plan::new(Want::Read), self.loader.clone().load(key));
+        miss(&self.layer.group, bytes, context, plan, load).await?.head.ok_or(Error::NotFound)
     }
 }
 

@@ -9,7 +9,7 @@ use tower::{Service, ServiceExt};
 
 use super::{Error, IntoLoaded, Key, KeyBuffer, Loaded, Values, policy::Lifetimes};
 use crate::{
-    entry::Answer,
+    entry::{Answer, Item},
     error::Failure,
     group::{Group, Load, OwnerLoad, Plan, Prepared, Source, Stale},
     layer::{LoadThrough, ResponseFuture, Serve},
@@ -60,16 +60,17 @@ pub(super) async fn miss<K: 'static, V: Send + Sync + 'static, E: Display + Send
     group: &ValueGroup<K, V>,
     key: Bytes,
     context: Bytes,
+    plan: Plan,
     load: impl Future<Output = Result<Loaded<V>, E>> + Send + 'static,
-) -> Result<Arc<V>, Error<E>> {
+) -> Result<Item<Option<Arc<V>>>, Error<E>> {
     if key.len() > limits::KEY || context.len() > limits::HEADERS {
         return Err(Error::KeyTooLarge);
     } else if group.node().is_closed() {
         return Err(Error::Closed);
     }
     let load = ValueLoad { load, lifetimes: group.policy.lifetimes, clock: group.clock };
-    match group.read(key, Arc::new(context), Source::Caller(load), Plan::new(Want::Read)).await {
-        Ok(answer) => answer.item.head.ok_or(Error::NotFound),
+    match group.read(key, Arc::new(context), Source::Caller(load), plan).await {
+        Ok(answer) => Ok(answer.item),
         Err(unanswered) => Err(match unanswered.into_failure() {
             (_, Some(error)) => Error::Load(error),
             (failure, None) => Error::Failed(failure),
@@ -98,7 +99,12 @@ where
         let (group, key, context) = (group.clone(), Bytes::copy_from_slice(key), request.context());
         let call = inner.clone().oneshot(request);
         let load = async { call.await.map(IntoLoaded::into_loaded) };
-        ResponseFuture::miss(async move { miss(&group, key, context, load).await })
+        ResponseFuture::miss(async move {
+            miss(&group, key, context, Plan::new(Want::Read), load)
+                .await?
+                .head
+                .ok_or(Error::NotFound)
+        })
     }
 }
 

@@ -25,6 +25,8 @@
 
 mod builder;
 mod cache;
+#[cfg(feature = "kv")]
+pub(crate) mod encoded;
 mod encoding;
 mod error;
 mod key;

@@ -21,11 +21,13 @@ pub(crate) const FORMAT: [u8; 2] = [b'V', 1];
 pub struct Values<K, V> {
     pub(super) encoding: Box<dyn Encoding<V>>,
     pub(super) weigher: Option<Weigher<V>>,
+    pub(super) on_push: Option<OnPush<V>>,
     pub(super) lifetimes: Lifetimes,
     pub(super) key: PhantomData<fn(K)>,
 }
 
 pub(super) type Weigher<V> = Box<dyn Fn(&V) -> usize + Send + Sync>;
+pub(super) type OnPush<V> = Box<dyn Fn(&[u8], V) -> Option<V> + Send + Sync>;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Lifetimes {
@@ -83,6 +85,15 @@ impl<K: 'static, V: Send + Sync + 'static> Rules for Values<K, V> {
         let value = self.encoding.detach(value).map_or_else(|| value.clone(), Arc::new);
         let heap = self.weigher.as_ref().map_or_else(|| self.encoding.weigh(&value), |w| w(&value));
         Some((Some(value), heap.saturating_add(size_of::<V>() + 2 * size_of::<usize>())))
+    }
+
+    fn accept_pushed(&self, key: &[u8], head: Self::Head) -> Option<Self::Head> {
+        match (&self.on_push, head) {
+            (Some(review), Some(value)) => {
+                review(key, Arc::into_inner(value)?).map(|v| Some(v.into()))
+            }
+            (_, head) => Some(head),
+        }
     }
 
     fn encode_query(&self, context: &Bytes) -> Bytes {

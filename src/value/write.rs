@@ -4,7 +4,7 @@ use std::{borrow::Borrow, sync::Arc};
 
 use bytes::Bytes;
 
-use super::{IntoLoaded, Key, KeyBuffer, Values};
+use super::{IntoLoaded, Key, KeyBuffer, Loaded, Values};
 use crate::{
     ClusterCacheLayer, WriteError,
     entry::{Share, Target},
@@ -44,7 +44,8 @@ impl<K: 'static, V: Send + Sync + 'static> ClusterCacheLayer<Values<K, V>> {
     /// Stores a value at its owner, and removes older ones from every member. Give it a
     /// [`Loaded`](super::Loaded) to choose its TTL or tags.
     ///
-    /// Of concurrent writes to a key, the one that reaches the owner last wins everywhere.
+    /// Of concurrent writes to a key, the one that reaches the owner last wins everywhere. With
+    /// Redis, it is the one that reaches Redis last, and nodes with no peers are sent the value.
     pub async fn set<Q: Key + ?Sized>(
         &self,
         key: &Q,
@@ -53,10 +54,33 @@ impl<K: 'static, V: Send + Sync + 'static> ClusterCacheLayer<Values<K, V>> {
     where
         K: Borrow<Q>,
     {
-        let answer = self.group.policy.lifetimes.admit(value.into_loaded(), self.group.clock.now());
+        self.store(bytes_of(key), value.into_loaded(), true).await
+    }
+
+    /// Like [`set`](Self::set), but over Redis the other nodes only drop their copies, and fetch
+    /// the value if they need it. With peers the two are the same.
+    #[cfg(feature = "redis")]
+    pub async fn set_and_invalidate<Q: Key + ?Sized>(
+        &self,
+        key: &Q,
+        value: impl IntoLoaded<V>,
+    ) -> Result<(), WriteError>
+    where
+        K: Borrow<Q>,
+    {
+        self.store(bytes_of(key), value.into_loaded(), false).await
+    }
+
+    pub(super) async fn store(
+        &self,
+        key: Bytes,
+        value: Loaded<V>,
+        push: bool,
+    ) -> Result<(), WriteError> {
+        let answer = self.group.policy.lifetimes.admit(value, self.group.clock.now());
         match answer.share {
-            Share::Store => self.group.set(bytes_of(key), answer.item).await,
-            _ => self.remove(key).await,
+            Share::Store => self.group.set(key, answer.item, push).await,
+            _ => self.group.remove_everywhere(vec![Target::Key(key)]).await,
         }
     }
 

@@ -223,3 +223,18 @@ async fn the_budget_counts_keys_and_headers() {
     assert!(main.bytes <= 100_000 && (8..=12).contains(&main.items), "{main:?}");
     assert_eq!(main.items + main.evictions, 100);
 }
+
+#[tokio::test(start_paused = true)]
+async fn long_downloads_do_not_keep_other_bodies_out_of_the_store() {
+    let small =
+        |builder: cluster_cache::Builder<_>| builder.memory(4 << 20).max_entry_size(1 << 20);
+    let site = Site::on(Fleet::new(1).await, Mode::Lease, small, |call| async move {
+        let (feed, body) = channel();
+        flood(feed, if call.target == "/page" { 2 } else { usize::MAX });
+        respond(200, FRESH, body)
+    });
+    let _unread = join_all((0..8).map(|n| site.open(0, &format!("/{n}"), ""))).await;
+    sleep(secs(1)).await;
+    site.get(0, "/page").await;
+    assert_eq!(site.get(0, "/page").await.cache(), "hit");
+}

@@ -9,13 +9,18 @@ mod axum_apps;
 mod bodies;
 mod clients;
 mod flights;
+#[cfg(feature = "go")]
+mod go_dialects;
 #[cfg(feature = "grpc")]
 mod grpc;
 mod http_keys;
 mod http_reuse;
 mod invalidation;
+#[cfg(feature = "kv")]
+mod kv;
 mod membership;
 mod middleware;
 mod ring;
 mod security;
+mod transports;
 mod values;

@@ -309,3 +309,52 @@ async fn dropping_the_handles_frees_the_entries_and_ends_every_task() {
         .await;
     assert!(values.iter().all(|value| value.strong_count() == 0));
 }
+
+#[tokio::test(start_paused = true)]
+async fn until_discovery_succeeds_reads_work_and_writes_say_so() {
+    let (fleet, (sets, stream)) = (Fleet::new(0).await, mpsc::unbounded());
+    let node =
+        fleet.builder(0).discover(stream).on_error(|_| panic!("the callback panics on purpose"));
+    let cache = scripted(&node.build().unwrap(), &Ran::default(), |builder| builder);
+    sets.unbounded_send(Err("no answer")).unwrap();
+    assert_eq!(*cache.get("k").await.unwrap(), "k#1");
+    assert_eq!(
+        cache.remove("k").await.unwrap_err().to_string(),
+        "not acknowledged by (undiscovered members)"
+    );
+    sets.unbounded_send(Ok([("n0", "memory://n0")])).unwrap();
+    sleep(millis(1)).await;
+    assert_eq!(cache.remove("k").await, Ok(()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_large_value_on_a_slow_link_is_not_a_dead_peer() {
+    use futures::StreamExt;
+    use http_body_util::{BodyExt, StreamBody};
+
+    let mut fleet = Fleet::new(2).await;
+    fleet.crash(0).await;
+    // A kibibyte each millisecond.
+    let throttle = |body: cluster_cache::peer::LinkBody| {
+        let pieces = body.into_data_stream().flat_map(|chunk| {
+            futures::stream::iter(
+                chunk.unwrap().chunks(1024).map(<[u8]>::to_vec).collect::<Vec<_>>(),
+            )
+        });
+        cluster_cache::peer::LinkBody::new(StreamBody::new(pieces.then(async |piece| {
+            sleep(millis(1)).await;
+            site::data(piece)
+        })))
+    };
+    let slow =
+        tower::ServiceExt::map_request(fleet.network.from(0), move |request: http::Request<_>| {
+            request.map(throttle)
+        });
+    fleet.nodes[0] =
+        fleet.builder(0).picker(|_, _| Some(1)).transport("memory", slow).build().unwrap();
+    fleet.network.hosts.listen("n0", fleet.nodes[0].peer_service());
+    fleet.all_up().await;
+    let shelf = Shelf::with(fleet, |builder| builder);
+    shelf.caches[0].set("k", "v".repeat(4 << 20)).await.unwrap();
+    assert_eq!([0, 1].map(|node| shelf.caches[node].stats().main.items), [0, 1]);
+}

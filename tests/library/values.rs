@@ -530,3 +530,15 @@ fn bad_settings_name_their_cause() {
         assert!(builder.build().unwrap_err().to_string().contains(cause), "{cause}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_refresh_that_finds_nothing_does_not_delete_the_set_that_overtook_it() {
+    let shelf = Shelf::with(Fleet::new(1).await, |b| b.ttl(secs(10)).refresh_ahead(secs(5)));
+    shelf.caches[0].set("missing", "first".to_owned()).await.unwrap();
+    sleep(secs(6)).await;
+    assert_eq!(shelf.get(0, "missing").await, "first");
+    sleep(millis(100)).await;
+    shelf.caches[0].set("missing", "second".to_owned()).await.unwrap();
+    sleep(secs(2)).await;
+    assert_eq!((shelf.get(0, "missing").await, shelf.ran().len()), ("second".into(), 1));
+}

@@ -4,6 +4,8 @@
 
 pub mod certificates;
 pub mod network;
+pub mod process;
+pub mod redis;
 pub mod shop;
 pub mod site;
 pub mod values;

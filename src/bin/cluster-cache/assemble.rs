@@ -8,6 +8,7 @@ use cluster_cache::{
     discovery::{Dns, PeersFile},
     http::{Http, SetCookie},
     peer::Tls,
+    redis::Redis,
 };
 use rustls::{
     ServerConfig,
@@ -74,6 +75,12 @@ fn cluster(settings: &Settings) -> Result<Cluster> {
     builder = secrets.into_iter().fold(builder, ClusterBuilder::secret);
     if settings.insecure_without_secret {
         builder = builder.insecure_without_secret();
+    }
+    if let Some(url) = &settings.redis {
+        let redis =
+            Redis::new(url)?.namespace(&settings.cluster_name).timeout(settings.redis_timeout);
+        let authority = settings.redis_ca.as_deref().map(files::text).transpose()?;
+        builder = builder.redis(authority.into_iter().fold(redis, Redis::tls_authority));
     }
     let tls = peer_tls(settings)?;
     if tls.is_some() && settings.peers.iter().any(|peer| peer.url().starts_with("http://")) {

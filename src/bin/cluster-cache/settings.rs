@@ -152,6 +152,9 @@ pub(crate) struct Settings {
     /// Share entries through Redis, with or without members
     #[arg(long, value_name = "URL", help_heading = "Cluster")]
     pub(crate) redis: Option<String>,
+    /// How long a Redis command may take before Redis counts as down
+    #[arg(long, value_name = "TIME", default_value = "500ms", value_parser = timeout, help_heading = "Cluster")]
+    pub(crate) redis_timeout: Duration,
     /// Trust this PEM authority for Redis, in place of the system's
     #[arg(long, value_name = "FILE", help_heading = "Cluster")]
     pub(crate) redis_ca: Option<PathBuf>,

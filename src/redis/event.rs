@@ -1,0 +1,117 @@
+//! Version 1 of the events in a partition's log, and of the messages that announce them.
+
+use bytes::{BufMut, Bytes, BytesMut};
+
+use crate::{
+    codec::{Malformed, Put, Reader},
+    entry::Target,
+    peer::message::{put_target, read_target},
+};
+
+const EVENT: [u8; 2] = [b'N', 1];
+const MESSAGE: [u8; 2] = [b'M', 1];
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Event {
+    /// The run of the node that wrote it.
+    pub(super) writer: u64,
+    /// The writer also sent it to every node that it has a link with.
+    pub(super) by_ring: bool,
+    pub(super) targets: Vec<Target>,
+}
+
+impl Event {
+    /// `store.lua` reads the targets, from byte 12.
+    pub(super) fn encode(&self) -> Bytes {
+        let mut out = BytesMut::from(&EVENT[..]);
+        out.put_u64(self.writer);
+        out.put_flags([self.by_ring]);
+        out.put_list(self.targets.iter(), put_target);
+        out.freeze()
+    }
+
+    /// An event that cannot be read may have removed anything.
+    pub(super) fn decode(bytes: Bytes) -> Self {
+        let read = |mut input: Reader| {
+            input.expect(&EVENT)?;
+            let (writer, [by_ring]) = (input.u64()?, input.flags()?);
+            Ok::<_, Malformed>(Self { writer, by_ring, targets: input.list(read_target)? })
+        };
+        read(Reader(bytes)).unwrap_or(Self {
+            writer: 0,
+            by_ring: false,
+            targets: vec![Target::All],
+        })
+    }
+}
+
+/// An entry, with its base and its end in milliseconds on Redis's clock. An end of 0 is never.
+pub(super) type Value = (Bytes, u64, u64);
+
+/// What `store.lua` publishes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Message {
+    pub(super) partition: Bytes,
+    pub(super) epoch: Bytes,
+    pub(super) number: u64,
+    pub(super) event: Event,
+    pub(super) value: Option<Value>,
+}
+
+impl Message {
+    pub(super) fn decode(bytes: Bytes) -> Result<Self, Malformed> {
+        let mut input = Reader(bytes);
+        input.expect(&MESSAGE)?;
+        let (partition, epoch, number) = (input.blob()?, input.blob()?, input.u64()?);
+        let event = Event::decode(input.blob()?);
+        let value = match input.u64() {
+            Ok(base) => Some((base, input.u64()?, input.rest())),
+            Err(_) => None,
+        };
+        Ok(Self {
+            partition,
+            epoch,
+            number,
+            event,
+            value: value.map(|(base, ends, entry)| (entry, base, ends)),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::unhex;
+
+    const EVENT_1: &str = "4e01 0000000000000007 01 00000002 00 00000001 6b 01 00000001 74";
+
+    #[test]
+    fn version_1_is_byte_exact() {
+        let event = Event {
+            writer: 7,
+            by_ring: true,
+            targets: vec![Target::Key("k".into()), Target::Tag("t".into())],
+        };
+        assert_eq!(event.encode(), unhex(EVENT_1));
+        let bytes = format!(
+            "4d01 00000001 70 00000001 65 0000000000000002 0000001b {EVENT_1} 0000000000000003 0000000000000004 76"
+        );
+        let expected = Message {
+            partition: "p".into(),
+            epoch: "e".into(),
+            number: 2,
+            event,
+            value: Some(("v".into(), 3, 4)),
+        };
+        assert_eq!(Message::decode(unhex(&bytes).into()), Ok(expected));
+    }
+
+    #[test]
+    fn an_event_that_is_cut_or_from_a_later_release_removes_everything() {
+        let bytes = unhex(EVENT_1);
+        let later = [b"N\x02", &bytes[2..]].concat();
+        for damaged in (0..bytes.len()).map(|end| bytes[..end].to_vec()).chain([later]) {
+            assert_eq!(Event::decode(damaged.into()).targets, [Target::All]);
+        }
+    }
+}

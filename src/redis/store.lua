@@ -1,0 +1,275 @@
+-- Every operation on one partition of one group, each of them atomic.
+-- docs/formats.md describes the keys. Redis may evict any of them: that only causes misses.
+
+local FORMAT = 1
+local KEY, TAG = 0, 1
+local LOG_LENGTH, LOG_MS = 4096, 600000
+local LOCK_MS, PASS_MS = 3000, 300
+local MAX_RULES, MAX_VARIANTS, BATCH = 64, 64, 500
+
+local state = KEYS[1]
+local prefix = state:sub(1, -2)
+local log = prefix .. 'l'
+local operation, seen_epoch, seen_number, spare_epoch = ARGV[1], ARGV[2], tonumber(ARGV[3]), ARGV[4]
+local writable = spare_epoch ~= ''
+local clock = redis.call('TIME')
+local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
+
+local function fields(flat)
+  local map = {}
+  for i = 1, #flat, 2 do map[flat[i]] = flat[i + 1] end
+  return map
+end
+
+local info = fields(redis.call('HGETALL', state))
+local epoch, number = info.epoch, tonumber(info.number)
+-- If Redis has lost writes that the caller saw, it may hold values that they removed.
+if not (epoch and number) or (epoch == seen_epoch and number < seen_number) then
+  epoch, number, info = spare_epoch, 0, { untidy = 0 }
+  if writable then
+    redis.call('DEL', state, log)
+    redis.call('HSET', state, 'epoch', epoch, 'number', 0, 'untidy', 0)
+  end
+end
+
+-- A rule hides the entries under a prefix that are older than it, until tidying deletes them.
+local rules, rule_count = {}, 0
+for field, since in pairs(info) do
+  if field:sub(1, 2) == 'p:' then rules[field:sub(3)], rule_count = tonumber(since), rule_count + 1 end
+end
+
+local function starts(text, start) return text:sub(1, #start) == start end
+local function member(key, variant) return struct.pack('>I4', #key) .. key .. variant end
+
+-- An entry's metadata if it is valid, false if it has been removed, and nil if it is corrupt.
+local function examine(key, variant, packed)
+  local ok, meta = pcall(cmsgpack.unpack, packed)
+  if not (ok and type(meta) == 'table' and meta[1] == FORMAT) then return nil end
+  for i = 3, 5 do if type(meta[i]) ~= 'number' then return nil end end
+  if meta[2] ~= epoch or (meta[5] > 0 and meta[5] <= now) then return false end
+  for start, since in pairs(rules) do
+    if meta[3] < since and starts(key, start) then return false end
+  end
+  for i = 6, #meta do
+    if type(meta[i]) ~= 'string' then return nil end
+    if type(redis.pcall('ZSCORE', prefix .. 't' .. meta[i], member(key, variant))) ~= 'string' then
+      return false
+    end
+  end
+  return meta
+end
+
+local function each_target(event, visit)
+  local count, at = struct.unpack('>I4', event, 12)
+  for _ = 1, count do
+    local kind, bytes
+    kind, bytes, at = struct.unpack('>BI4c0', event, at)
+    visit(kind, bytes)
+  end
+end
+
+-- The events after `since`, or false if the log no longer has them all.
+local function events_after(since)
+  if since >= number then return {} end
+  local events = redis.call('LRANGE', log, since - number, -1)
+  return #events == number - since and events
+end
+
+local function overtaken(key, tags, start_epoch, start)
+  local events = start_epoch == epoch and events_after(start)
+  if not events then return true end
+  local hit, tagged = false, {}
+  for _, tag in ipairs(tags) do tagged[tag] = true end
+  for _, event in ipairs(events) do
+    if event:byte(2) ~= FORMAT then return true end
+    each_target(event, function(kind, bytes)
+      hit = hit or (kind == KEY and bytes == key) or (kind == TAG and tagged[bytes])
+        or (kind > TAG and starts(key, bytes))
+    end)
+  end
+  return hit
+end
+
+-- Leaves a key to expire at `ends`, or later if it already does. Zero is never.
+local function outlast(name, ends, is_new)
+  local left = redis.call('PTTL', name)
+  if ends == 0 then
+    redis.call('PERSIST', name)
+  elseif is_new or (left >= 0 and now + left < ends) then
+    redis.call('PEXPIREAT', name, ends)
+  end
+end
+
+-- The arguments from `at` on are a variant, an entry, its base, its end and its tags.
+local function store(key, at)
+  local variant, base, ends = ARGV[at], tonumber(ARGV[at + 2]), tonumber(ARGV[at + 3])
+  local name, meta = prefix .. 'e' .. key, { FORMAT, epoch, number, base, ends, unpack(ARGV, at + 4) }
+  local size = redis.pcall('HLEN', name)
+  local is_new = type(size) ~= 'number' or size == 0 or size >= 2 * MAX_VARIANTS
+    or (size == 2 and redis.call('HEXISTS', name, 'm' .. variant) == 1)
+  if is_new then redis.call('UNLINK', name) end
+  redis.call('HSET', name, 'm' .. variant, cmsgpack.pack(meta), 'b' .. variant, ARGV[at + 1])
+  outlast(name, ends, is_new)
+  for i = 6, #meta do
+    local index = prefix .. 't' .. meta[i]
+    redis.call('ZREMRANGEBYSCORE', index, '-inf', now)
+    redis.call('ZADD', index, ends == 0 and '+inf' or ends, member(key, variant))
+    local last = redis.call('ZRANGE', index, -1, -1, 'WITHSCORES')[2]
+    outlast(index, last == 'inf' and 0 or tonumber(last), true)
+  end
+end
+
+local function note_untidy()
+  info.untidy = number
+  redis.call('HSET', state, 'untidy', number)
+end
+
+local function remove(kind, bytes)
+  if kind == KEY then
+    redis.call('UNLINK', prefix .. 'e' .. bytes, prefix .. 'k' .. bytes)
+  elseif kind == TAG then
+    -- Without the index its entries are invalid. Deleting them only frees their memory.
+    local members = redis.call('ZRANGE', prefix .. 't' .. bytes, 0, BATCH - 1)
+    for _, packed in ipairs(members) do
+      local key, at = struct.unpack('>I4c0', packed)
+      redis.pcall('HDEL', prefix .. 'e' .. key, 'm' .. packed:sub(at), 'b' .. packed:sub(at))
+    end
+    redis.call('UNLINK', prefix .. 't' .. bytes)
+    if #members == BATCH then note_untidy() end
+  else
+    rule_count = rule_count + 1
+    redis.call('HSET', state, 'p:' .. (rule_count > MAX_RULES and '' or bytes), number)
+    note_untidy()
+  end
+end
+
+local operations = {}
+
+-- Returns whether the log reaches back to the caller's position, and the events since.
+function operations.sync()
+  local events = ARGV[5] == epoch and events_after(tonumber(ARGV[6]))
+  return { events and 1 or 0, events or {} }
+end
+
+-- Returns 'found', 'wait', 'locked' or 'free', and the entries.
+function operations.fetch()
+  local key, token, newest = ARGV[5], ARGV[6], tonumber(ARGV[7])
+  local name, lock = prefix .. 'e' .. key, prefix .. 'k' .. key
+  local stored, left = redis.pcall('HKEYS', name), redis.call('PTTL', name)
+  local valid, entries, has_newer = {}, {}, false
+  if stored.err then entries[1] = { '', 0, 0 } end
+  for _, field in ipairs(stored) do
+    if starts(field, 'm') then
+      local meta = examine(key, field:sub(2), redis.call('HGET', name, field))
+      if meta == nil then entries[#entries + 1] = { '', 0, 0 } end
+      if meta then valid[field:sub(2)], has_newer = meta, has_newer or meta[4] > newest end
+    end
+  end
+  local turn = 'free'
+  if has_newer and token ~= '' then
+    turn = 'found'
+  elseif token ~= '' then
+    local holder = redis.call('GET', lock)
+    if holder and holder ~= 'pass' then return { 'wait', {} } end
+    if writable and not holder then
+      redis.call('SET', lock, token, 'PX', LOCK_MS)
+      turn = 'locked'
+    end
+  end
+  for variant, meta in pairs(valid) do
+    local ends = meta[5]
+    if left >= 0 and (ends == 0 or now + left < ends) then ends = now + left end
+    entries[#entries + 1] = { redis.call('HGET', name, 'b' .. variant) or '', meta[4], ends }
+  end
+  return { turn, entries }
+end
+
+function operations.renew()
+  local lock = prefix .. 'k' .. ARGV[5]
+  return redis.call('GET', lock) == ARGV[6] and redis.call('PEXPIRE', lock, LOCK_MS) or 0
+end
+
+-- Ends a load: 'keep' stores its result, 'discard' deletes the old one, and 'pass' does neither.
+function operations.finish()
+  local key, token, ending = ARGV[5], ARGV[6], ARGV[9]
+  local lock = prefix .. 'k' .. key
+  if redis.call('GET', lock) == token then
+    if ending == 'keep' then redis.call('DEL', lock) else redis.call('SET', lock, 'pass', 'PX', PASS_MS) end
+  end
+  if ending == 'pass' or overtaken(key, { unpack(ARGV, 14) }, ARGV[7], tonumber(ARGV[8])) then return 0 end
+  if ending == 'keep' then store(key, 10) else redis.call('UNLINK', prefix .. 'e' .. key) end
+  return 1
+end
+
+-- Applies an event, stores the value that may follow it, and publishes both.
+function operations.write()
+  local deadline, channel, event, push = tonumber(ARGV[5]), ARGV[6], ARGV[7], ARGV[8] == '1'
+  -- The caller has given up, and may since have written something newer.
+  if now > deadline then return 0 end
+  -- A full Redis refuses a script only at its first write, and only if that could take memory.
+  -- Starting with one that cannot lets a removal through.
+  if not ARGV[9] then redis.call('DEL', prefix) end
+  number = redis.call('HINCRBY', state, 'number', 1)
+  redis.call('RPUSH', log, event)
+  redis.call('LTRIM', log, -LOG_LENGTH, -1)
+  redis.call('PEXPIRE', log, LOG_MS)
+  each_target(event, function(kind, bytes)
+    remove(kind, bytes)
+    if ARGV[9] then store(bytes, 9) end
+  end)
+  local head = struct.pack('>c1BI4c0I4c0I8I4', 'M', FORMAT, #state, state, #epoch, epoch, number, #event)
+  local value = push and struct.pack('>I8I8', ARGV[11], ARGV[12]) .. ARGV[10] or ''
+  redis.call('PUBLISH', channel, head .. event .. value)
+  return 1
+end
+
+local function tidy_entry(name)
+  local key, stored = name:sub(#prefix + 2), redis.pcall('HKEYS', name)
+  for _, field in ipairs(stored) do
+    if starts(field, 'm') and examine(key, field:sub(2), redis.call('HGET', name, field)) == false then
+      redis.call('HDEL', name, field, 'b' .. field:sub(2))
+    end
+  end
+end
+
+local function tidy_index(name)
+  local cursor = '0'
+  repeat
+    local page = redis.call('ZSCAN', name, cursor, 'COUNT', BATCH)
+    for i = 1, #page[2], 2 do
+      local key, at = struct.unpack('>I4c0', page[2][i])
+      local packed = redis.pcall('HGET', prefix .. 'e' .. key, 'm' .. page[2][i]:sub(at))
+      if type(packed) ~= 'string' or not examine(key, page[2][i]:sub(at), packed) then
+        redis.call('ZREM', name, page[2][i])
+      end
+    end
+    -- A large index is left to expire, rather than holding Redis up.
+    cursor = redis.call('ZCARD', name) <= 4 * BATCH and page[1] or '0'
+  until cursor == '0'
+end
+
+-- One step of deleting what rules hide. The cursor is kept here, so any node can take the next.
+function operations.tidy()
+  if not info.untidy then return 0 end
+  redis.call('DEL', prefix)
+  -- A cursor means nothing after a restart or a failover, so the caller says when to start again.
+  if ARGV[5] == '1' then info.cursor = nil end
+  local since = tonumber(info.cursor and info.tidying or number)
+  local page = redis.call('SCAN', info.cursor or 0, 'MATCH', prefix .. '[et]*', 'COUNT', BATCH)
+  for _, name in ipairs(page[2]) do
+    if starts(name, prefix .. 'e') then tidy_entry(name) else pcall(tidy_index, name) end
+  end
+  if page[1] ~= '0' then return redis.call('HSET', state, 'cursor', page[1], 'tidying', since) end
+  redis.call('HDEL', state, 'cursor', 'tidying')
+  for start, made in pairs(rules) do
+    if made <= since then redis.call('HDEL', state, 'p:' .. start) end
+  end
+  if tonumber(info.untidy) <= since then
+    info.untidy = nil
+    redis.call('HDEL', state, 'untidy')
+  end
+  return 0
+end
+
+local result = operations[operation]()
+return { epoch, number, now, info.untidy and 1 or 0, result }
