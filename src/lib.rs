@@ -1,4 +1,39 @@
 //! Read-through caching for a whole fleet, as one Tower layer.
+//!
+//! Each key has an owner among the members of a [`Cluster`]. A [`ClusterCacheLayer`] answers from
+//! local memory if it can, and otherwise asks the owner, where identical requests share one call
+//! of the wrapped service.
+//!
+//! ```no_run
+//! use std::time::Duration;
+//!
+//! use axum::{Router, routing::get};
+//! use cluster_cache::{Cluster, ClusterCacheLayer};
+//! use tokio::net::TcpListener;
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), cluster_cache::BoxError> {
+//! let peers = [("n1", "http://10.0.0.1:7000"), ("n2", "http://10.0.0.2:7000")];
+//! let cluster = Cluster::builder("n1").peers(peers).secret("shared by all").build()?;
+//! let cache = ClusterCacheLayer::http(&cluster, "pages").ttl(Duration::from_secs(60)).build()?;
+//! let app = Router::new().route("/about", get(async || "slow")).layer(cache.clone());
+//!
+//! let peer_port = TcpListener::bind("10.0.0.1:7000").await?;
+//! tokio::spawn(cluster.peer_service().loader(&cache, app.clone()).serve(peer_port));
+//! axum::serve(TcpListener::bind("10.0.0.1:8080").await?, app).await?;
+//! # Ok(()) }
+//! ```
+//!
+//! | To cache | Start with | Guide |
+//! |---|---|---|
+//! | An HTTP server | [`ClusterCacheLayer::http`] | [`http`] |
+//! | Outgoing HTTP calls | [`ClusterCacheLayer::http_client`] | [`http`] |
+//! | Any service or async function | [`ClusterCacheLayer::values`] | [`value`] |
+//! | A tonic server or channel | `ClusterCacheLayer::grpc` | `grpc` |
+//!
+//! With no peers the layer is a local cache. No state is global: dropping the handles frees the
+//! memory and ends the tasks. The manual is in the crate's `docs` folder, where `promises.md` says
+//! what holds under faults, and `configuration.md` lists the Cargo features.
 
 #![forbid(unsafe_code)]
 #![warn(missing_docs, missing_debug_implementations, unreachable_pub)]
@@ -49,3 +84,22 @@ pub use self::{
 
 /// The version of this crate.
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+/// Compiles the manual's snippets, which need these features.
+#[cfg(all(doctest, feature = "grpc", feature = "json", feature = "redis", feature = "reqwest"))]
+mod manual {
+    #[doc = include_str!("../README.md")]
+    mod readme {}
+    #[doc = include_str!("../docs/axum.md")]
+    mod axum {}
+    #[doc = include_str!("../docs/grpc.md")]
+    mod grpc {}
+    #[doc = include_str!("../docs/http-clients.md")]
+    mod http_clients {}
+    #[doc = include_str!("../docs/redis.md")]
+    mod redis {}
+    #[doc = include_str!("../docs/transports.md")]
+    mod transports {}
+    #[doc = include_str!("../docs/values.md")]
+    mod values {}
+}

@@ -205,6 +205,8 @@ impl Tiers for Bus {
     ) -> Arc<dyn Tier> {
         let feed = Feed::new(self.clone(), node.clone(), name, group);
         self.feeds.lock().push(Arc::downgrade(&feed));
+// Whatever the group stores before it has seen the log is dropped again.
+self.work.notify_one();
         feed
     }
 }

@@ -90,7 +90,7 @@ async fn members_and_secrets_follow_their_files() {
     };
     let line = |n: usize| format!("n{n}=http://127.0.0.1:{}\r\n", ports[n]);
     let mut fleet = Vec::new();
-    for n in 0..2 {
+    for (n, port) in ports.into_iter().enumerate() {
         let (peers, secrets) = (
             write(&format!("peers{n}"), &line(n)),
             write(&format!("secrets{n}"), &format!("secret {n}")),
@@ -98,8 +98,7 @@ async fn members_and_secrets_follow_their_files() {
         let mut proxy = Proxy::start(origin.port, "").await;
         proxy.process.kill();
         let flags = format!(
-            "--id n{n} --peer-listen 127.0.0.1:{} --peers-file {peers} --secret-file {secrets}",
-            ports[n]
+            "--id n{n} --peer-listen 127.0.0.1:{port} --peers-file {peers} --secret-file {secrets}"
         );
         proxy.process =
             Process::listening(&mut binary(&format!("{} {flags}", proxy.words)), proxy.port).await;
@@ -122,11 +121,11 @@ async fn with_redis_entries_and_purges_outlive_every_process() {
     for with_peers in [true, false] {
         let (origin, redis) = (
             Origin::echo().await,
-            RedisServer::start("requirepass hunter2\nuser default on nopass").await,
+            RedisServer::start("user app on >hunter2 ~* &* +@all").await,
         );
         let flags = format!(
             "--redis {} --redis-timeout 5s --log-level debug",
-            redis.url().replace("//", "//default:hunter2@")
+            redis.url().replace("//", "//app:hunter2@")
         );
         let mut fleet = match with_peers {
             true => Proxy::fleet(origin.port, &flags).await,

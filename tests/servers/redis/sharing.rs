@@ -377,7 +377,11 @@ async fn responses_keep_their_variants_and_are_revalidated_from_redis() {
                 )
             },
         );
-        for (node, size) in ["s", "m", "s", "m"].into_iter().enumerate() {
+        for cache in &site.caches {
+// A write returns once its node follows the log.
+cache.remove_tag("none").await.unwrap();
+}
+for (node, size) in ["s", "m", "s", "m"].into_iter().enumerate() {
             assert_eq!(site.send(node, "/a", &format!("size: {size}")).await.text(), size);
         }
         assert_eq!(site.send(0, "/checked", &format!("size: {round}")).await.text(), "1");
