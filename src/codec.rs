@@ -146,6 +146,13 @@ pub(crate) fn headers_fit(headers: &HeaderMap) -> bool {
     headers.len() <= limits::HEADER_LINES && headers_len(headers) <= limits::HEADERS
 }
 
+/// The memory that an allocation of `bytes` takes. Allocators round up to a size class, and
+/// commonly have four of them for each doubling.
+pub(crate) fn allocated(bytes: usize) -> usize {
+    let step = 1 << bytes.max(32).ilog2().saturating_sub(2);
+    bytes.checked_next_multiple_of(step).unwrap_or(bytes)
+}
+
 /// The memory that `headers` holds once detached: its table, and one buffer for the text.
 pub(crate) fn headers_weight(headers: &HeaderMap) -> usize {
     headers_len(headers) + headers.len() * 48 + headers.capacity() * 112 + 64

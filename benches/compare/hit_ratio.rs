@@ -95,7 +95,7 @@ pub fn patterns(report: &mut Report) {
             format!("Origin calls, {name}"),
             ours,
             "",
-            &[("one perfect LRU", lru_misses(&keys), Goal::Beats(1.0))],
+            &[("one perfect LRU", lru_misses(&keys), Goal::Within(1.0))],
         );
     }
 }

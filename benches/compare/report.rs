@@ -81,7 +81,7 @@ impl Report {
             };
             let target = match *goal {
                 Goal::Within(factor) => verdict(factor, format!("at most {factor}")),
-                Goal::Beats(factor) => verdict(1.0 / factor, format!("{factor} times better")),
+                Goal::Beats(factor) => verdict(1.0 / factor, format!("at most 1/{factor}")),
                 Goal::None => String::new(),
             };
             let first = index == 0 || self.0[index - 1].work != *work;

@@ -11,9 +11,28 @@ use http_body_util::{BodyExt, Empty, Full};
 use tower::{Layer, service_fn};
 
 const NAMES: [&str; 22] = [
-    "cache-control", "cdn-cache-control", "age", "date", "expires", "last-modified", "etag", "vary", "connection",
-    "location", "content-location", "surrogate-key", "content-length", "pragma", "range", "if-range", "if-none-match",
-    "if-modified-since", "accept-encoding", "accept-language", "cookie", "host",
+    "cache-control",
+    "cdn-cache-control",
+    "age",
+    "date",
+    "expires",
+    "last-modified",
+    "etag",
+    "vary",
+    "connection",
+    "location",
+    "content-location",
+    "surrogate-key",
+    "content-length",
+    "pragma",
+    "range",
+    "if-range",
+    "if-none-match",
+    "if-modified-since",
+    "accept-encoding",
+    "accept-language",
+    "cookie",
+    "host",
 ];
 
 /// One header a line, whose first byte picks its name.
@@ -43,8 +62,11 @@ async fn run(options: u8, asked: HeaderMap, mut answered: HeaderMap) {
         *response.headers_mut() = answered.clone();
         ready(Ok::<_, Infallible>(response))
     }));
-    for (method, pause) in [(Method::GET, 0), (Method::HEAD, 20), (Method::GET, 0), (Method::PUT, 0)] {
-        let mut request = Request::builder().method(method).uri("/a/b?c").body(Empty::new()).unwrap();
+    for (method, pause) in
+        [(Method::GET, 0), (Method::HEAD, 20), (Method::GET, 0), (Method::PUT, 0)]
+    {
+        let mut request =
+            Request::builder().method(method).uri("/a/b?c").body(Empty::new()).unwrap();
         *request.headers_mut() = asked.clone();
         drop(service.serve(request).await.unwrap().collect().await);
         assert!(!banned || cache.stats().main.items == 0);
@@ -56,5 +78,10 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Some((&options, rest)) = input.split_first() else { return };
     let mut halves = rest.splitn(2, |&byte| byte == 0).map(headers);
     let run = run(options, halves.next().unwrap_or_default(), halves.next().unwrap_or_default());
-    tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap().block_on(run);
+    tokio::runtime::Builder::new_current_thread()
+        .enable_time()
+        .start_paused(true)
+        .build()
+        .unwrap()
+        .block_on(run);
 });

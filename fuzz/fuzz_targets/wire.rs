@@ -26,11 +26,14 @@ fn frames(input: &[u8]) -> Vec<Bytes> {
 }
 
 async fn run(input: &[u8]) {
-    let node = Cluster::builder("n").ring(Ring::with_points(1)).insecure_without_secret().build().unwrap();
+    let node =
+        Cluster::builder("n").ring(Ring::with_points(1)).insecure_without_secret().build().unwrap();
     let values = ClusterCacheLayer::values(&node, "v", Text).build().unwrap();
     let values = values.load_with(|key: u8| ready(Ok::<_, Infallible>(key.to_string())));
     let pages = ClusterCacheLayer::http(&node, "h").ttl(Duration::from_secs(9)).build().unwrap();
-    let page = service_fn(|_: Request<RequestBody>| ready(Ok::<_, Infallible>(Response::new(Full::new(Bytes::from("page"))))));
+    let page = service_fn(|_: Request<RequestBody>| {
+        ready(Ok::<_, Infallible>(Response::new(Full::new(Bytes::from("page")))))
+    });
     let service = node.peer_service().loader(&pages, pages.layer(page));
 
     let paced = stream::iter(frames(input)).then(async |frame| {
@@ -51,5 +54,10 @@ async fn run(input: &[u8]) {
 }
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap().block_on(run(input));
+    tokio::runtime::Builder::new_current_thread()
+        .enable_time()
+        .start_paused(true)
+        .build()
+        .unwrap()
+        .block_on(run(input));
 });

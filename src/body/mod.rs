@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 
 pub(crate) use self::fill::{Fill, Filler};
 use crate::{
-    codec::{detach_headers, headers_weight},
+    codec::{allocated, detach_headers, headers_weight},
     error::BoxError,
 };
 
@@ -46,7 +46,7 @@ impl Content {
     }
 
     pub(crate) fn weight(&self) -> usize {
-        self.data.len() + self.trailers.as_deref().map_or(0, headers_weight)
+        allocated(self.data.len()) + self.trailers.as_deref().map_or(0, headers_weight)
     }
 }
 

@@ -205,8 +205,10 @@ impl Tiers for Bus {
     ) -> Arc<dyn Tier> {
         let feed = Feed::new(self.clone(), node.clone(), name, group);
         self.feeds.lock().push(Arc::downgrade(&feed));
-// Whatever the group stores before it has seen the log is dropped again.
-self.work.notify_one();
+        if self.connection.load().is_some() {
+            // Whatever the group stores before it has seen the log is dropped again.
+            self.work.notify_one();
+        }
         feed
     }
 }

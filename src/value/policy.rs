@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::{Encoding, Loaded};
 use crate::{
     body::{Content, Payload},
-    codec::Reader,
+    codec::{Reader, allocated},
     entry::{Answer, Item, Share},
     error::BoxError,
     group::Rules,
@@ -83,7 +83,10 @@ impl<K: 'static, V: Send + Sync + 'static> Rules for Values<K, V> {
     fn for_store(&self, head: &Self::Head, _: &Content) -> Option<(Self::Head, usize)> {
         let Some(value) = head else { return Some((None, 0)) };
         let value = self.encoding.detach(value).map_or_else(|| value.clone(), Arc::new);
-        let heap = self.weigher.as_ref().map_or_else(|| self.encoding.weigh(&value), |w| w(&value));
+        let heap = self
+            .weigher
+            .as_ref()
+            .map_or_else(|| allocated(self.encoding.weigh(&value)), |w| w(&value));
         Some((Some(value), heap.saturating_add(size_of::<V>() + 2 * size_of::<usize>())))
     }
 

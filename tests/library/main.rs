@@ -19,6 +19,8 @@ mod invalidation;
 #[cfg(feature = "kv")]
 mod kv;
 mod membership;
+#[cfg(feature = "metrics")]
+mod metrics_bridge;
 mod middleware;
 mod ring;
 mod security;

@@ -119,10 +119,8 @@ async fn members_and_secrets_follow_their_files() {
 #[ignore = "needs redis-server"]
 async fn with_redis_entries_and_purges_outlive_every_process() {
     for with_peers in [true, false] {
-        let (origin, redis) = (
-            Origin::echo().await,
-            RedisServer::start("user app on >hunter2 ~* &* +@all").await,
-        );
+        let (origin, redis) =
+            (Origin::echo().await, RedisServer::start("user app on >hunter2 ~* &* +@all").await);
         let flags = format!(
             "--redis {} --redis-timeout 5s --log-level debug",
             redis.url().replace("//", "//app:hunter2@")

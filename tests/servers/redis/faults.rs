@@ -129,6 +129,7 @@ async fn a_restart_keeps_what_was_saved_unless_it_lost_a_removal() {
     let (mut server, source) = (RedisServer::start("").await, Source::new());
     let node = source.node(&server.url());
     node.cache.set("k", "saved".to_owned()).await.unwrap();
+    assert_eq!(node.get("k").await, "saved");
     server.cli(&["SAVE"]);
     server.restart().await;
     node.until_connected().await;

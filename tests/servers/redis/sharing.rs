@@ -378,10 +378,10 @@ async fn responses_keep_their_variants_and_are_revalidated_from_redis() {
             },
         );
         for cache in &site.caches {
-// A write returns once its node follows the log.
-cache.remove_tag("none").await.unwrap();
-}
-for (node, size) in ["s", "m", "s", "m"].into_iter().enumerate() {
+            // A write returns once its node follows the log.
+            cache.remove_tag("none").await.unwrap();
+        }
+        for (node, size) in ["s", "m", "s", "m"].into_iter().enumerate() {
             assert_eq!(site.send(node, "/a", &format!("size: {size}")).await.text(), size);
         }
         assert_eq!(site.send(0, "/checked", &format!("size: {round}")).await.text(), "1");
