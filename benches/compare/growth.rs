@@ -50,6 +50,8 @@ async fn filled(entries: usize, tagged: bool) -> Numbers {
 
 /// Resident bytes for each entry, beyond its key, its value and the value's own struct.
 pub async fn overhead(entries: usize) -> f64 {
+    // This pages the program's code in, which is resident too but no part of an entry.
+    let _first = filled(1, false).await;
     let before = resident("self");
     let cache = filled(entries, false).await;
     assert_eq!(cache.stats().main.items, entries as u64);
