@@ -81,6 +81,7 @@ impl Report {
             };
             let target = match *goal {
                 Goal::Within(factor) => verdict(factor, format!("at most {factor}")),
+                Goal::Beats(1.0) => verdict(1.0, "at most 1".into()),
                 Goal::Beats(factor) => verdict(1.0 / factor, format!("at most 1/{factor}")),
                 Goal::None => String::new(),
             };

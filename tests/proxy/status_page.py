@@ -11,7 +11,8 @@ from selenium import webdriver
 from selenium.webdriver.chrome.service import Service
 from selenium.webdriver.common.by import By
 from selenium.webdriver.remote.webelement import WebElement
-from selenium.webdriver.support.ui import Select, WebDriverWait
+from selenium.webdriver.support.select import Select
+from selenium.webdriver.support.wait import WebDriverWait
 
 QUIET = [
     "--headless",
@@ -35,7 +36,8 @@ def main(url: str, token: str, text: str, screenshot: str) -> None:
     with webdriver.Chrome(service=service, options=options) as browser:
 
         def find(selector: str) -> WebElement:
-            return browser.find_element(By.CSS_SELECTOR, selector)
+            element: WebElement = browser.find_element(By.CSS_SELECTOR, selector)
+            return element
 
         def shown(selector: str) -> str:
             return str(WebDriverWait(browser, 30).until(lambda _: find(selector).text))
