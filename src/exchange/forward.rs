@@ -4,7 +4,10 @@
 //! call of the inner service there, and answers the outer layers with an empty response. So the
 //! handler gets its path parameters and extensions, and nothing from outside the layer is cached.
 
-use std::{any::Any, sync::Arc};
+use std::{
+    any::Any,
+    sync::{Arc, Once},
+};
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
@@ -62,6 +65,7 @@ pub(crate) struct Stack<S> {
     group: usize,
     /// Only locked to clone it, so that the stack need not be `Sync`.
     service: Mutex<S>,
+    warning: Arc<Once>,
 }
 
 impl<S> Stack<S>
@@ -69,7 +73,11 @@ where
     S: Service<Request<RequestBody>, Future: Send> + Clone + Send + 'static,
 {
     pub(crate) fn new<P: Rules>(group: &Arc<Group<P>>, service: S) -> Self {
-        Self { group: Arc::as_ptr(group).addr(), service: Mutex::new(service) }
+        Self {
+            group: Arc::as_ptr(group).addr(),
+            service: Mutex::new(service),
+            warning: Arc::new(Once::new()),
+        }
     }
 
     pub(crate) fn send<P: Rules>(
@@ -80,10 +88,15 @@ where
     ) -> BoxFuture<'static, Option<Prepared<P>>> {
         let slot = Arc::new(Slot::<P> { key: key.clone(), stale, load: Mutex::new(None) });
         request.extensions_mut().insert(Forwarded { group: self.group, slot: slot.clone() });
-        let service = self.service.lock().clone();
+        let (service, warning) = (self.service.lock().clone(), self.warning.clone());
         Box::pin(async move {
             drop(service.oneshot(request).await);
-            slot.load.lock().take()
+            let load = slot.load.lock().take();
+            if load.is_none() {
+                warning.call_once(|| tracing::warn!("a forwarded request did not reach the cache layer with its key, so the node that \
+                         was asked loads it; if the loader lacks the layer, its handler runs twice"));
+            }
+            load
         })
     }
 }

@@ -27,13 +27,19 @@ mod serve;
 use std::{collections::HashMap, fmt::Display, time::Duration};
 
 use http::HeaderName;
+use tonic::server::NamedService;
 
 pub use self::policy::Grpc;
 use self::policy::call_tag;
-use crate::{Builder, Cluster, ClusterCacheLayer, WriteError, entry::Target};
+use crate::{Builder, Cluster, ClusterCache, ClusterCacheLayer, WriteError, entry::Target};
 
 /// The largest request that can be cached. It crosses the wire in one frame.
 const MAX_REQUEST: usize = 8 << 20;
+
+/// Lets a tonic server take one cached service among others, with `add_service`.
+impl<S: NamedService> NamedService for ClusterCache<Grpc, S> {
+    const NAME: &'static str = S::NAME;
+}
 
 impl ClusterCacheLayer<Grpc> {
     /// Starts a cache for a tonic server or channel. Use one group for each backend: the key has

@@ -283,7 +283,9 @@ impl KeyRules {
     /// A URL that a user gave, as each spelling of its host that clients may have used.
     pub(super) fn parse_url(&self, url: &str) -> Result<(Uri, Vec<String>), WriteError> {
         let invalid = |why: &str| WriteError::Invalid(format!("the URL {why}"));
-        let uri: Uri = url.parse().map_err(|error| invalid(&format!("is not valid: {error}")))?;
+        let uri: Uri = url.parse().map_err(|error| {
+            invalid(&format!("is not valid ({error}): write it as http://host/path"))
+        })?;
         let port = uri.scheme_str().and_then(default_port);
         let hosts = match (uri.authority(), port) {
             (None, _) if self.ignore_host && !self.outgoing && url.starts_with('/') => {

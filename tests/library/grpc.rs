@@ -228,3 +228,16 @@ async fn around_a_channel_a_deadline_ends_one_wait_and_not_the_load() {
         assert_eq!(client.get_product(lookup("gated", "")).await.unwrap().get_ref().edition, 1);
     }
 }
+
+#[tokio::test]
+async fn one_service_of_a_server_can_be_cached() {
+    let (fleet, shop, socket) = (Fleet::on_sockets(1).await, Shop::new(), listener().await);
+    let cache = ClusterCacheLayer::grpc(&fleet.nodes[0], "shop").method(GET_PRODUCT, secs(60));
+    let server = Server::builder().add_service(cache.build().unwrap().layer(shop.on(0)));
+    let mut client = CatalogClient::new(channel_to(&socket.local_addr().unwrap().to_string()));
+    let _server = background(server.serve_with_incoming(TcpIncoming::from(socket)));
+    for _ in 0..2 {
+        assert_eq!(client.get_product(lookup("boots", "")).await.unwrap().get_ref().name, "boots");
+    }
+    assert_eq!(shop.ran().len(), 1);
+}
