@@ -25,4 +25,6 @@ mod middleware;
 mod ring;
 mod security;
 mod transports;
+mod value_encodings;
+mod value_stores;
 mod values;

@@ -1,15 +1,14 @@
-//! Typed values: reads, writes, lifetimes, encodings and stores.
+//! Typed values: reads, writes and lifetimes.
 
 use std::{
-    collections::HashMap,
     convert::Infallible,
     sync::{Arc, Mutex},
 };
 
 use bytes::Bytes;
 use cluster_cache::{
-    BoxError, Builder, Cluster, ClusterCacheLayer, Eviction, Failure, Store, Stored, WriteError,
-    value::{Cache, Encoding, Error, Loaded, Raw, Text, Values, WithContext},
+    Builder, Cluster, ClusterCacheLayer, Failure,
+    value::{Cache, Error, Loaded, Raw, Text, Values, WithContext},
 };
 use futures::{FutureExt, future::join_all};
 use tokio::time::{Instant, sleep, timeout};
@@ -370,77 +369,6 @@ async fn a_loader_may_read_other_keys_and_other_groups() {
     assert_eq!(loads.get(), 30);
 }
 
-async fn crosses_the_wire<V: Clone + PartialEq + std::fmt::Debug + Send + Sync + 'static>(
-    encoding: impl Encoding<V> + Clone,
-    value: V,
-) {
-    let fleet = Fleet::new(2).await;
-    let build = |node| {
-        ClusterCacheLayer::<Values<u8, V>>::values(node, "g", encoding.clone()).build().unwrap()
-    };
-    let caches: Vec<_> = fleet.nodes.iter().map(build).collect();
-    let far = &caches[1 - index_of(&caches[0].owner(&1))];
-    far.set(&1, value.clone()).await.unwrap();
-    assert_eq!(far.peek(&1).await.as_deref(), Some(&value));
-}
-
-/// A user's own encoding, which counts its decodes and refuses zero.
-#[derive(Clone, Default)]
-struct Decimal(Counter);
-
-impl Encoding<u64> for Decimal {
-    fn encode(&self, value: &u64, out: &mut Vec<u8>) -> Result<(), BoxError> {
-        out.extend(std::num::NonZero::new(*value).ok_or("zero")?.to_string().bytes());
-        Ok(())
-    }
-
-    fn decode(&self, bytes: Bytes) -> Result<u64, BoxError> {
-        self.0.next();
-        Ok(str::from_utf8(&bytes)?.parse()?)
-    }
-}
-
-#[tokio::test(start_paused = true)]
-async fn every_encoding_crosses_the_wire() {
-    crosses_the_wire(Raw, Bytes::from(vec![0xff; 3 << 20])).await;
-    crosses_the_wire(Raw, Vec::new()).await;
-    crosses_the_wire(Text, "ключ".to_owned()).await;
-    crosses_the_wire(Decimal::default(), 7).await;
-    #[cfg(feature = "json")]
-    crosses_the_wire(
-        cluster_cache::value::Json,
-        HashMap::from([("a".to_owned(), [Some(1.5), None])]),
-    )
-    .await;
-    #[cfg(feature = "msgpack")]
-    crosses_the_wire(cluster_cache::value::MessagePack, (1_u8, "a".to_owned())).await;
-    #[cfg(feature = "protobuf")]
-    crosses_the_wire(
-        cluster_cache::value::Protobuf,
-        catalog::Product { name: "a".into(), edition: 1 },
-    )
-    .await;
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_value_of_another_type_is_a_counted_miss_and_a_hit_decodes_nothing() {
-    let (fleet, decimal) = (Fleet::new(2).await, Decimal::default());
-    let old = ClusterCacheLayer::values(&fleet.nodes[0], "g", Text).build().unwrap();
-    let old = old.load_with(|n: u64| {
-        std::future::ready(Ok::<_, Infallible>(if n < 100 { "words" } else { "5" }.to_owned()))
-    });
-    let new = ClusterCacheLayer::values(&fleet.nodes[1], "g", decimal.clone()).build().unwrap();
-    let new = new.load_with(|_: u64| std::future::ready(Ok::<_, Infallible>(42_u64)));
-    // Past the time in which a new node also asks the previous owner.
-    sleep(secs(31)).await;
-    let [bad, good] = [0, 100].map(|start| (start..).find(|n| old.owner(n) == "n0").unwrap());
-    for _ in 0..3 {
-        assert_eq!((*new.get(&bad).await.unwrap(), *new.get(&good).await.unwrap()), (42, 5));
-    }
-    assert_eq!((new.stats().decode_errors, decimal.0.get()), (1, 2));
-    assert_eq!(new.set(&1, 0_u64).await, Err(WriteError::Encode("zero".into())));
-}
-
 #[tokio::test(start_paused = true)]
 async fn what_is_too_large_is_refused_or_left_uncached() {
     let shelf = Shelf::with(Fleet::new(2).await, |b| b.max_entry_size(1000));
@@ -449,59 +377,6 @@ async fn what_is_too_large_is_refused_or_left_uncached() {
     assert_eq!(shelf.caches[0].get(&"k".repeat(17 << 10)).await, Err(Error::KeyTooLarge));
     let large = "k".repeat(5000);
     assert_ne!(shelf.get(0, &large).await, shelf.get(0, &large).await);
-}
-
-#[tokio::test(start_paused = true)]
-async fn eviction_is_by_frequency_unless_lru_is_asked_for() {
-    for (eviction, kept) in [(None, true), (Some(Eviction::Lru), false)] {
-        let shelf = Shelf::with(Fleet::new(1).await, |b| {
-            eviction.into_iter().fold(b.memory(20_000), Builder::eviction)
-        });
-        shelf.everywhere("popular").await;
-        shelf.everywhere("popular").await;
-        shelf.caches[0].get_many((0..1000).map(|n| format!("scan {n}"))).await;
-        assert_eq!(shelf.caches[0].has("popular").await, kept);
-    }
-}
-
-#[derive(Clone, Default)]
-struct OwnStore(Arc<Mutex<HashMap<Vec<u8>, Stored>>>);
-
-impl Store for OwnStore {
-    fn get(&self, key: &[u8]) -> Option<Stored> {
-        self.0.lock().unwrap().get(key).cloned()
-    }
-
-    fn insert(&self, key: &[u8], stored: Stored) {
-        self.0.lock().unwrap().insert(key.into(), stored);
-    }
-
-    fn remove(&self, key: &[u8]) {
-        self.0.lock().unwrap().remove(key);
-    }
-
-    fn entries(&self) -> Vec<Stored> {
-        self.0.lock().unwrap().values().cloned().collect()
-    }
-}
-
-#[tokio::test(start_paused = true)]
-async fn the_users_own_store_holds_the_entries() {
-    let store = OwnStore::default();
-    let shelf = Shelf::with(Fleet::new(1).await, |b| b.store(store.clone()));
-    let cache = &shelf.caches[0];
-    cache.get_many(["a", "b tag=x", "c ttl=1", "d"].map(String::from)).await;
-    assert_eq!(
-        cache.stats().main.bytes,
-        store.entries().iter().map(|stored| stored.weight() as u64).sum::<u64>()
-    );
-    cache.remove_tag("x").await.unwrap();
-    cache.remove("d").await.unwrap();
-    sleep(secs(11)).await;
-    assert_eq!(store.0.lock().unwrap().keys().collect::<Vec<_>>(), [b"a"]);
-    assert_eq!(shelf.get(0, "a").await, shelf.get(0, "a").await);
-    store.remove(b"a");
-    assert_eq!(shelf.get(0, "a").await, "a#5");
 }
 
 #[tokio::test(start_paused = true)]
