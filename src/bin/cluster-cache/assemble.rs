@@ -32,12 +32,6 @@ pub(crate) struct Parts {
     pub(crate) tls: Option<TlsAcceptor>,
 }
 
-/// Finds every error that [`parts`] would. The node's tasks are dropped before they first run, so
-/// nobody is dialled.
-pub(crate) fn check(settings: &Settings) -> Result<()> {
-    parts(settings).map(drop)
-}
-
 pub(crate) fn parts(settings: &Settings) -> Result<Parts> {
     let origin = Origin::new(settings)?;
     let cluster = cluster(settings)?;

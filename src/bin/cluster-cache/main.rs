@@ -49,12 +49,12 @@ fn run() -> Result<ExitCode> {
     let (command, effective) = command_line::parse()?;
     match command {
         Command::Serve(settings) => {
+            check(&settings)?;
             start_logging(&settings)?;
             runtime(settings.threads)?.block_on(serve::until_signal(settings))?;
         }
         Command::Check(settings) => {
-            log_filter(&settings)?;
-            runtime(Some(1))?.block_on(async { assemble::check(&settings) })?;
+            check(&settings)?;
             say(&effective);
         }
         Command::Purge(purge) => return runtime(Some(1))?.block_on(control::purge(purge)),
@@ -62,6 +62,15 @@ fn run() -> Result<ExitCode> {
         Command::Demo(demo) => runtime(None)?.block_on(demo::run(demo))?,
     }
     Ok(ExitCode::SUCCESS)
+}
+
+/// Finds every error in the settings, and starts nothing. The parts are built on a runtime with no
+/// worker, which is dropped before any of their tasks can run.
+fn check(settings: &Settings) -> Result<()> {
+    log_filter(settings)?;
+    let idle = runtime(Some(1))?;
+    let _inside = idle.enter();
+    assemble::parts(settings).map(drop)
 }
 
 fn runtime(threads: Option<u16>) -> io::Result<Runtime> {
