@@ -72,7 +72,7 @@ impl Share {
 
 /// How a result reached its caller. All false means a local hit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Trail {
+pub(crate) struct Provenance {
     /// The wrapped service was called, on whichever node.
     pub(crate) loaded: bool,
     /// The load replaced a stale entry.
@@ -88,18 +88,30 @@ pub(crate) struct Trail {
 pub struct Answer<H> {
     pub(crate) item: Item<H>,
     pub(crate) share: Share,
-    pub(crate) trail: Trail,
+    pub(crate) provenance: Provenance,
     pub(crate) body: Payload,
 }
 
 impl<H> Answer<H> {
     pub(crate) fn new(item: Item<H>, share: Share, body: Payload) -> Self {
-        Self { item, share, trail: Trail::default(), body }
+        Self { item, share, provenance: Provenance::default(), body }
     }
 }
 
+/// What other requests may know of a response that says that the service is failing, when they
+/// may not have the response itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Outage {
+    /// The status, as the policy numbers them.
+    pub(crate) status: u16,
+    /// The seconds after which the service asked to be tried again, or zero.
+    pub(crate) retry_after: u32,
+    /// Whose request it answered. The failure may be that client's alone.
+    pub(crate) client: u64,
+}
+
 /// The entries that an invalidation removes.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Target {
     /// Every variant under a key.
     Key(Bytes),

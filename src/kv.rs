@@ -94,7 +94,7 @@ impl Endpoint {
         let offered =
             bearer.and_then(|(_, secret)| Token::new(secret).ok()).map(|token| token.header());
         match &self.access {
-            Access::ClusterSecret => self.cache.cluster().node().knows(offered.as_ref()),
+            Access::ClusterSecret => self.cache.cluster().node().secrets.knows(offered.as_ref()),
             Access::Token(token) => offered.is_some_and(|offered| token.matches(&offered)),
             Access::Anyone => true,
         }

@@ -40,9 +40,17 @@
 #![cfg_attr(not(test), warn(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
+// The simulation shares its network with the tests that use the crate from outside.
+#[cfg(test)]
+extern crate self as cluster_cache;
+
 #[cfg(feature = "admin")]
 pub mod admin;
 mod body;
+#[cfg_attr(
+    not(all(feature = "go", feature = "proxy")),
+    allow(dead_code, reason = "optional parts")
+)]
 mod cluster;
 mod codec;
 pub mod discovery;
@@ -51,6 +59,10 @@ mod error;
 mod exchange;
 #[cfg(feature = "go")]
 pub mod go;
+#[cfg_attr(
+    not(all(feature = "go", feature = "proxy")),
+    allow(dead_code, reason = "optional parts")
+)]
 mod group;
 #[cfg(feature = "grpc")]
 pub mod grpc;
@@ -62,11 +74,16 @@ mod limits;
 #[cfg(any(feature = "admin", feature = "metrics"))]
 mod metrics;
 pub mod peer;
+mod random;
 #[cfg(feature = "redis")]
 pub mod redis;
+mod removals;
 mod ring;
+#[cfg(all(test, feature = "redis"))]
+mod simulation;
 mod stats;
 mod store;
+mod sync;
 #[cfg(test)]
 mod testing;
 mod text;
@@ -78,7 +95,7 @@ pub use self::{
     error::{BackgroundError, BoxError, ConfigError, Failure, WriteError},
     layer::{Builder, ClusterCache, ClusterCacheLayer, Policy, ResponseFuture},
     ring::{Placement, Ring},
-    stats::{Bypass, Histogram, Stats, StoreStats},
+    stats::{Bypass, Histogram, Limit, Stats, StoreStats},
     store::{Eviction, Store, Stored},
 };
 

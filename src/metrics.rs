@@ -118,6 +118,13 @@ pub(crate) fn families(cluster: &Cluster) -> Vec<Family> {
         .collect()
     });
     add("bypasses", Kind::Counter, "Requests that went past the cache.", bypasses);
+    let limits = by_group(&|group, stats| {
+        let each = stats.limits.iter();
+        each.map(|(limit, n)| sample(*n as f64, &[("group", group), ("limit", limit.as_str())]))
+            .collect()
+    });
+    add("limits_reached", Kind::Counter, "Times that the cache gave something up.", limits);
+    add("held_bytes", Kind::Gauge, "Memory held outside the store.", plain(&|s| s.held_bytes));
     for (kind, (name, help, of)) in STORE {
         let parts = by_group(&|group, stats| {
             let parts = [("main", &stats.main), ("hot", &stats.hot)];

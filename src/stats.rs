@@ -2,7 +2,10 @@
 
 use std::{
     hash::BuildHasher,
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
@@ -47,6 +50,75 @@ impl Bypass {
             Self::Key => "key",
             Self::TooLarge => "too-large",
             Self::Uncacheable => "uncacheable",
+        }
+    }
+}
+
+/// A limit at which the cache gives something up. `docs/configuration.md` has their values.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Limit {
+    /// A result was too large to store, or had too many tags.
+    EntrySize,
+    /// A large body was not kept, because slow readers and other bodies held the memory.
+    HeldMemory,
+    /// A reader fell too far behind the others of a body that was not kept, and got an error.
+    SlowReader,
+    /// A read waited in vain for too many flights and went on alone, or for too long and failed.
+    Waits,
+    /// A read got only the status of a failure, after three requests had failed.
+    Probes,
+    /// Three members in turn gave a read no answer, so this node acted as the owner.
+    Owners,
+    /// A member that answers pings took too long over a request.
+    PeerWait,
+    /// A result was not stored, because too many tags or prefixes were removed while it loaded.
+    Removals,
+    /// Every entry was dropped, because no member had the invalidations that this node missed.
+    InvalidationLog,
+    /// Every entry was dropped, because Redis no longer had the events that this node missed.
+    RedisLog,
+    /// Redis no longer had those events, and the entries were kept: only the ring writes.
+    RedisLogSkipped,
+    /// More was removed from Redis than was asked, because too many removals were waiting.
+    RedisBacklog,
+    /// A load stopped waiting for another node's lock in Redis.
+    RedisLock,
+}
+
+impl Limit {
+    const ALL: [Self; 13] = [
+        Self::EntrySize,
+        Self::HeldMemory,
+        Self::SlowReader,
+        Self::Waits,
+        Self::Probes,
+        Self::Owners,
+        Self::PeerWait,
+        Self::Removals,
+        Self::InvalidationLog,
+        Self::RedisLog,
+        Self::RedisLogSkipped,
+        Self::RedisBacklog,
+        Self::RedisLock,
+    ];
+
+    /// A fixed name, for logs and metric labels.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::EntrySize => "entry-size",
+            Self::HeldMemory => "held-memory",
+            Self::SlowReader => "slow-reader",
+            Self::Waits => "waits",
+            Self::Probes => "probes",
+            Self::Owners => "owners",
+            Self::PeerWait => "peer-wait",
+            Self::Removals => "removals",
+            Self::InvalidationLog => "invalidation-log",
+            Self::RedisLog => "redis-log",
+            Self::RedisLogSkipped => "redis-log-skipped",
+            Self::RedisBacklog => "redis-backlog",
+            Self::RedisLock => "redis-lock",
         }
     }
 }
@@ -103,6 +175,11 @@ pub struct Stats {
     pub invalidations: u64,
     /// Requests that went straight to the wrapped service, by reason.
     pub bypasses: Vec<(Bypass, u64)>,
+    /// How often each limit was reached.
+    pub limits: Vec<(Limit, u64)>,
+    /// Bytes held outside the store: mostly bodies that are filling, and bodies that a slow reader
+    /// still has after their entries have gone.
+    pub held_bytes: u64,
     /// The entries that this node owns.
     pub main: StoreStats,
     /// Its copies of other members' entries.
@@ -189,8 +266,19 @@ thread_local! {
 }
 
 #[derive(Debug, Default)]
+pub(crate) struct LimitCounts([AtomicU64; Limit::ALL.len()]);
+
+impl LimitCounts {
+    pub(crate) fn add(&self, limit: Limit) {
+        self.0[limit as usize].fetch_add(1, Relaxed);
+    }
+}
+
+#[derive(Debug, Default)]
 pub(crate) struct Counters {
     stripes: Box<[Stripe; STRIPES]>,
+    /// Shared, so that a body that outlives its group can still count.
+    pub(crate) limits: Arc<LimitCounts>,
     pub(crate) load_latency: Latencies,
     pub(crate) peer_latency: Latencies,
 }
@@ -217,7 +305,13 @@ impl Counters {
         self.bump(Count::Bypass as usize + reason as usize);
     }
 
-    pub(crate) fn snapshot(&self, [main, hot]: [StoreStats; 2], memory: usize, now: Tick) -> Stats {
+    pub(crate) fn snapshot(
+        &self,
+        [main, hot]: [StoreStats; 2],
+        memory: usize,
+        held: usize,
+        now: Tick,
+    ) -> Stats {
         let sum = |index: usize| self.stripes.iter().map(|s| s.0[index].load(Relaxed)).sum::<u64>();
         let of = |count: Count| sum(count as usize);
         let (main_hits, hot_hits, misses) =
@@ -250,6 +344,8 @@ impl Counters {
             bypasses: Bypass::ALL
                 .map(|why| (why, sum(Count::Bypass as usize + why as usize)))
                 .into(),
+            limits: Limit::ALL.map(|l| (l, self.limits.0[l as usize].load(Relaxed))).into(),
+            held_bytes: held as u64,
             main: StoreStats { gets, hits: main_hits, ..main },
             hot: StoreStats { gets: gets - main_hits, hits: hot_hits, ..hot },
             memory: memory as u64,

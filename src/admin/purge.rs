@@ -67,10 +67,10 @@ pub(super) async fn purge(
     };
     let (what, only) = parse(&body)?;
     let (mut outcome, mut groups) = (Ok(()), Vec::new());
-    for (name, tenant) in cluster.node().tenants() {
+    for (name, group) in cluster.node().groups.all() {
         let removed = match &what {
             _ if only.as_ref().is_some_and(|only| *only != name) => None,
-            What::Any(target) => Some(tenant.remove(target.clone()).await),
+            What::Any(target) => Some(group.remove(target.clone()).await),
             _ => match remove_url::<crate::http::Get>(cluster, &name, &what).await {
                 None => remove_url::<GetAndPost>(cluster, &name, &what).await,
                 removed => removed,
@@ -138,7 +138,7 @@ pub(super) async fn locate(cluster: &Cluster, query: Option<&str>) -> Result<Val
     let mut parameters = form_urlencoded::parse(query.unwrap_or_default().as_bytes());
     let (_, url) = parameters.find(|(name, _)| name == "url").ok_or_else(|| bad("give ?url="))?;
     let mut found = Vec::new();
-    for (group, _) in cluster.node().tenants() {
+    for (group, _) in cluster.node().groups.all() {
         let plain = ClusterCacheLayer::<Http>::find(cluster, &group);
         let Location { owner, cached_here, cached_at_owner } =
             match (plain, ClusterCacheLayer::<Http<GetAndPost>>::find(cluster, &group)) {

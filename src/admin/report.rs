@@ -31,6 +31,8 @@ fn group(stats: &Stats) -> Value {
         ("main", store(&stats.main)),
         ("hot", store(&stats.hot)),
         ("bypasses", stats.bypasses.iter().map(|(why, count)| (why.as_str(), *count)).collect()),
+        ("limits", stats.limits.iter().map(|(limit, count)| (limit.as_str(), *count)).collect()),
+        ("held_bytes", stats.held_bytes.into()),
         ("load_latency", latency(&stats.load_latency)),
         ("peer_latency", latency(&stats.peer_latency)),
         ("slowest_peer_fetch_seconds", stats.slowest_peer_fetch.as_secs_f64().into()),

@@ -1,7 +1,7 @@
 //! A body that many readers follow, each at its own pace, while it arrives.
 
 use std::{
-    collections::VecDeque,
+    collections::{BTreeMap, VecDeque},
     sync::Arc,
     task::{Context, Poll, Waker},
     time::Duration,
@@ -11,19 +11,18 @@ use bytes::Bytes;
 use http::HeaderMap;
 use http_body::Frame;
 use parking_lot::Mutex;
-use slab::Slab;
 use tokio::{
     sync::Notify,
     time::{Instant, timeout_at},
 };
 
-use super::{Content, Polled};
+use super::{Charge, Content, Polled};
 
 /// What a chunk is charged beyond its bytes, so that a flood of tiny ones is bounded too.
 pub(super) const CHUNK_COST: usize = 64;
 
-/// How long readers at the back of a body too large to keep may hold up one at the front.
-const PATIENCE: Duration = Duration::from_secs(1);
+/// How long readers at the back of a body that is not kept may hold up one at the front.
+const MAX_DELAY: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub(crate) struct Fill {
@@ -33,40 +32,40 @@ pub(crate) struct Fill {
     progress: Notify,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 struct State {
     chunks: VecDeque<Bytes>,
+    /// How many readers take each chunk next. The last count is of those that have read them all.
+    readers_at: VecDeque<usize>,
+    /// The readers that have not been left behind.
+    readers: usize,
     /// The number of `chunks[0]`. Above zero, the start of the body is gone.
     first: u64,
     held: usize,
+    charge: Charge,
+    /// The stored body, which takes the place of the chunks.
+    whole: Option<Bytes>,
     trailers: Option<HeaderMap>,
     end: Option<Result<(), &'static str>>,
-    readers: Slab<Cursor>,
-}
-
-#[derive(Debug, Default)]
-struct Cursor {
-    next: u64,
-    waker: Option<Waker>,
+    last_reader: u64,
+    waiting: BTreeMap<u64, Waker>,
 }
 
 impl State {
-    fn front(&self) -> u64 {
-        self.first + self.chunks.len() as u64
-    }
-
-    /// The positions of the readers that have not been left behind.
-    fn positions(&self) -> impl Iterator<Item = u64> {
-        self.readers.iter().map(|(_, cursor)| cursor.next).filter(|&next| next >= self.first)
+    /// Where a reader's next chunk is, unless it has been left behind.
+    fn index_of(&self, next: u64) -> Option<usize> {
+        usize::try_from(next.checked_sub(self.first)?).ok()
     }
 
     fn drop_while(&mut self, unwanted: impl Fn(&Self) -> bool) {
         while unwanted(self)
             && let Some(chunk) = self.chunks.pop_front()
         {
+            self.readers -= self.readers_at.pop_front().unwrap_or(0);
             self.held -= chunk.len() + CHUNK_COST;
             self.first += 1;
         }
+        self.charge.set(self.held);
     }
 }
 
@@ -74,20 +73,19 @@ impl Fill {
     /// A reader from the first byte, unless that is gone.
     pub(crate) fn reader(self: &Arc<Self>) -> Option<Reader> {
         let mut state = self.state.lock();
-        (state.first == 0).then(|| Reader {
-            fill: self.clone(),
-            cursor: state.readers.insert(Cursor::default()),
-            read: 0,
-            done: false,
-        })
+        let index = state.index_of(0)?;
+        state.readers_at[index] += 1;
+        state.readers += 1;
+        state.last_reader += 1;
+        Some(Reader { fill: self.clone(), id: state.last_reader, next: 0, read: 0, done: false })
     }
 
-    fn update(&self, change: impl FnOnce(&mut State)) {
+    fn update<R>(&self, change: impl FnOnce(&mut State) -> R) -> R {
         let mut state = self.state.lock();
-        change(&mut state);
-        let wakers: Vec<_> = state.readers.iter_mut().filter_map(|(_, c)| c.waker.take()).collect();
+        let (result, waiting) = (change(&mut state), std::mem::take(&mut state.waiting));
         drop(state);
-        wakers.into_iter().for_each(Waker::wake);
+        waiting.into_values().for_each(Waker::wake);
+        result
     }
 }
 
@@ -96,33 +94,54 @@ impl Fill {
 pub(crate) struct Filler(Arc<Fill>);
 
 impl Filler {
-    pub(crate) fn new(length: Option<u64>) -> Self {
-        Self(Arc::new(Fill { length, state: Mutex::default(), progress: Notify::new() }))
+    pub(crate) fn new(length: Option<u64>, charge: Charge) -> Self {
+        let (chunks, readers, first, held, whole, trailers, end, last_reader, waiting) =
+            Default::default();
+        let readers_at = VecDeque::from([0]);
+        let state = Mutex::new(State {
+            chunks,
+            readers_at,
+            readers,
+            first,
+            held,
+            charge,
+            whole,
+            trailers,
+            end,
+            last_reader,
+            waiting,
+        });
+        Self(Arc::new(Fill { length, state, progress: Notify::new() }))
     }
 
     pub(crate) fn fill(&self) -> &Arc<Fill> {
         &self.0
     }
 
-    /// Returns the bytes of data now held, and the memory charged for them.
-    pub(crate) fn push(&self, frame: Frame<Bytes>) -> (usize, usize) {
-        let mut held = (0, 0);
+    /// Adds a frame, and says whether the budget had room for it.
+    pub(crate) fn push(&self, frame: Frame<Bytes>) -> bool {
+        // A chunk is a slice of a read buffer, all of which it would keep alive.
+        let frame = frame.map_data(|chunk| Bytes::copy_from_slice(&chunk));
         self.0.update(|state| {
             match frame.into_data() {
                 Ok(chunk) if chunk.is_empty() => {}
                 Ok(chunk) => {
                     state.held += chunk.len() + CHUNK_COST;
                     state.chunks.push_back(chunk);
+                    state.readers_at.push_back(0);
                 }
                 Err(frame) => state.trailers = frame.into_trailers().ok(),
             }
-            held = (state.held - state.chunks.len() * CHUNK_COST, state.held);
-        });
-        held
+            let had_room = state.charge.grow_to(state.held);
+            if !had_room {
+                state.charge.set(state.held);
+            }
+            had_room
+        })
     }
 
     pub(crate) fn readers(&self) -> usize {
-        self.0.state.lock().positions().count()
+        self.0.state.lock().readers
     }
 
     pub(crate) fn held(&self) -> usize {
@@ -144,29 +163,36 @@ impl Filler {
         Content::detached(&chunks, trailers.as_ref())
     }
 
-    /// For a body too large to keep: forgets what everyone has read, and waits until less than
-    /// `window` is held. Returns false once nobody is reading.
+    /// Has the readers go on in `whole`, so that slow ones do not keep a second copy alive.
+    pub(crate) fn replace_chunks(&self, whole: Bytes) {
+        let mut state = self.0.state.lock();
+        let chunks = std::mem::take(&mut state.chunks);
+        (state.whole, state.held) = (Some(whole), 0);
+        state.charge.set(0);
+        drop((state, chunks));
+    }
+
+    /// For a body that is not kept: forgets what everyone has read, and waits until less than
+    /// `window` is held. Returns how many readers that left behind, or `None` if nobody reads.
     ///
     /// Memory is bounded, so a slow reader must either hold up a fast one or be dropped. It gets
-    /// [`PATIENCE`] to clear half the window. Readers that are all slow are never dropped.
-    pub(crate) async fn make_room(&self, window: usize) -> bool {
-        let mut goal = window;
-        let mut deadline = None;
+    /// [`MAX_DELAY`] to clear half the window. Readers that are all slow are never dropped.
+    pub(crate) async fn make_room(&self, window: usize) -> Option<usize> {
+        let (mut goal, mut deadline) = (window, None);
         loop {
             {
                 let mut state = self.0.state.lock();
-                let Some(slowest) = state.positions().min() else {
+                let (readers, overdue) =
+                    (state.readers, deadline.is_some_and(|deadline| Instant::now() >= deadline));
+                state.drop_while(|state| state.readers_at[0] == 0 || overdue && state.held > goal);
+                if readers == 0 {
                     // A waiter that has yet to take its reader must load for itself.
                     state.first += 1;
-                    return false;
-                };
-                let overdue = deadline.is_some_and(|deadline| Instant::now() >= deadline);
-                state.drop_while(|state| state.first < slowest || overdue && state.held > goal);
-                if state.held <= goal {
-                    return true;
-                }
-                if state.positions().any(|next| next == state.front()) {
-                    deadline.get_or_insert_with(|| Instant::now() + PATIENCE);
+                    return None;
+                } else if state.held <= goal {
+                    return Some(readers - state.readers);
+                } else if state.readers_at.back().is_some_and(|&at_the_front| at_the_front > 0) {
+                    deadline.get_or_insert_with(|| Instant::now() + MAX_DELAY);
                 }
             }
             goal = window / 2;
@@ -186,6 +212,7 @@ impl Drop for Filler {
     fn drop(&mut self) {
         self.0.update(|state| {
             state.end.get_or_insert(Err("the load stopped before the body ended"));
+            state.charge.set(state.held);
         });
     }
 }
@@ -193,14 +220,16 @@ impl Drop for Filler {
 #[derive(Debug)]
 pub(crate) struct Reader {
     fill: Arc<Fill>,
-    cursor: usize,
-    read: u64,
+    id: u64,
+    /// The number of the chunk that it takes next.
+    next: u64,
+    read: usize,
     done: bool,
 }
 
 impl Reader {
     pub(super) fn length(&self) -> Option<u64> {
-        self.fill.length.map(|length| length.saturating_sub(self.read))
+        self.fill.length.map(|length| length.saturating_sub(self.read as u64))
     }
 
     pub(super) fn poll_frame(&mut self, cx: &mut Context<'_>) -> Polled {
@@ -208,20 +237,23 @@ impl Reader {
             return Poll::Ready(None);
         }
         let state = &mut *self.fill.state.lock();
-        let cursor = &mut state.readers[self.cursor];
-        let Some(index) = cursor.next.checked_sub(state.first) else {
+        let Some(index) = state.index_of(self.next) else {
             self.done = true;
             let why = "fell too far behind the other readers of a body too large to keep";
             return Poll::Ready(Some(Err(why.into())));
         };
-        if let Some(chunk) = usize::try_from(index).ok().and_then(|i| state.chunks.get(i)) {
-            cursor.next += 1;
-            self.read += chunk.len() as u64;
+        if let Some(whole) = state.whole.as_ref().filter(|whole| self.read < whole.len()) {
+            let rest = whole.slice(std::mem::replace(&mut self.read, whole.len())..);
+            return Poll::Ready(Some(Ok(Frame::data(rest))));
+        } else if let Some(chunk) = state.chunks.get(index) {
+            state.readers_at[index] -= 1;
+            state.readers_at[index + 1] += 1;
+            (self.next, self.read) = (self.next + 1, self.read.saturating_add(chunk.len()));
             self.fill.progress.notify_one();
             return Poll::Ready(Some(Ok(Frame::data(chunk.clone()))));
         }
         let Some(end) = &state.end else {
-            cursor.waker = Some(cx.waker().clone());
+            state.waiting.insert(self.id, cx.waker().clone());
             return Poll::Pending;
         };
         self.done = true;
@@ -234,7 +266,12 @@ impl Reader {
 
 impl Drop for Reader {
     fn drop(&mut self) {
-        self.fill.state.lock().readers.remove(self.cursor);
+        let mut state = self.fill.state.lock();
+        state.waiting.remove(&self.id);
+        if let Some(index) = state.index_of(self.next) {
+            state.readers_at[index] -= 1;
+            state.readers -= 1;
+        }
         self.fill.progress.notify_one();
     }
 }

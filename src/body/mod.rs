@@ -1,5 +1,6 @@
 //! Bodies: complete, shared while they fill, or streaming to one reader.
 
+mod budget;
 mod fill;
 
 use std::{
@@ -16,7 +17,10 @@ use http_body::{Body, Frame, SizeHint};
 use http_body_util::{BodyExt, combinators::UnsyncBoxBody};
 use parking_lot::Mutex;
 
-pub(crate) use self::fill::{Fill, Filler};
+pub(crate) use self::{
+    budget::{Budget, Charge, Charged, SMALL_BODY},
+    fill::{Fill, Filler},
+};
 use crate::{
     codec::{allocated, detach_headers, headers_weight},
     error::BoxError,
@@ -104,7 +108,9 @@ impl Payload {
     pub(crate) async fn gather(&mut self, limit: usize) {
         let Self::Stream(stream) = self else { return };
         let mut held: usize = stream.chunks().map(|chunk| chunk.len() + fill::CHUNK_COST).sum();
-        while held <= limit && !matches!(stream.ahead.back(), Some(Err(_))) {
+        while (held <= limit || stream.rest.get_mut().is_end_stream())
+            && !matches!(stream.ahead.back(), Some(Err(_)))
+        {
             let next = poll_fn(|cx| Pin::new(stream.rest.get_mut()).poll_frame(cx)).await;
             let Some(frame) = next else {
                 match stream.take_content() {

@@ -1,72 +1,88 @@
 //! Settings for a cluster.
 
-use std::{
-    collections::HashMap,
-    fmt,
-    sync::{Arc, atomic::Ordering::SeqCst},
-    time::Duration,
-};
+use std::{fmt, sync::Arc};
 
 use futures::{Stream, StreamExt, stream::BoxStream};
 use http::{Request, Response};
 use http_body::Body;
-use tokio::time::timeout;
 use tower_service::Service;
 
 use super::{
-    Cluster, Member,
-    log::random_id,
-    node::{Node, Settings},
+    groups::Groups,
+    handle::{Cluster, Tiers},
+    invalidation::Invalidations,
+    listing::{self, Found},
+    member::Member,
+    members::Members,
+    node::Node,
+    secrets::{Secrets, WithoutSecret},
+    tasks::{OnError, Tasks},
+    view::Picker,
 };
 use crate::{
-    error::{BackgroundError, BoxError, ConfigError, chain},
+    error::{BackgroundError, BoxError, ConfigError},
     peer::{
         LinkBody,
         handshake::{self, Hello, Token},
-        tcp, transport,
+        tcp,
+        transport::{self, Transports},
     },
+    random,
     ring::Ring,
+    time::Clock,
 };
 
-/// How long a new node holds its misses for discovery's first answer.
-const FIRST_ANSWER: Duration = Duration::from_secs(1);
-
-type Found = Result<Vec<Member>, BoxError>;
+type StartTiers = Box<dyn FnOnce(&Arc<Node>) -> Arc<dyn Tiers> + Send + Sync>;
 
 /// Builds a [`Cluster`]. With no settings, the node is a cluster of one.
 #[must_use]
 pub struct ClusterBuilder {
-    settings: Settings,
+    hello: Hello,
     peers: Vec<Member>,
-    secrets: Vec<Result<Token, ConfigError>>,
     discovery: Option<BoxStream<'static, Found>>,
+    secrets: Vec<Result<Token, ConfigError>>,
+    without_secret: WithoutSecret,
+    ring: Ring,
+    picker: Option<Box<Picker>>,
+    transports: Transports,
+    on_error: Option<Box<OnError>>,
+    log_bytes: usize,
+    tiers: Option<StartTiers>,
+    #[cfg(feature = "tls")]
+    tls: Option<crate::peer::Tls>,
 }
 
-impl ClusterBuilder {
-    pub(super) fn new(id: String) -> Self {
-        let settings = Settings {
-            hello: Hello { cluster: "default".into(), member: id, run: random_id() },
+impl Cluster {
+    /// Starts building the node called `id`. Keep the id across restarts, so that the node gets
+    /// the same keys back.
+    pub fn builder(id: impl Into<String>) -> ClusterBuilder {
+        let (cluster, member) = ("default".into(), id.into());
+        ClusterBuilder {
+            hello: Hello { cluster, member, run: random::id(), knows_marks: true },
+            peers: Vec::new(),
+            discovery: None,
+            secrets: Vec::new(),
+            without_secret: WithoutSecret::Certificate,
             ring: Ring::new(),
             picker: None,
-            transports: HashMap::from([
+            transports: Transports::from([
                 ("http".into(), tcp::transport()),
                 #[cfg(feature = "grpc")]
                 ("grpc".into(), crate::peer::grpc::transport()),
             ]),
             on_error: None,
-            insecure: false,
-            foreign: false,
             log_bytes: 8 << 20,
             tiers: None,
             #[cfg(feature = "tls")]
             tls: None,
-        };
-        Self { settings, peers: Vec::new(), secrets: Vec::new(), discovery: None }
+        }
     }
+}
 
+impl ClusterBuilder {
     /// The cluster's name, `default` unless set. Members of another cluster are refused.
     pub fn name(mut self, name: impl Into<String>) -> Self {
-        self.settings.hello.cluster = name.into();
+        self.hello.cluster = name.into();
         self
     }
 
@@ -104,17 +120,17 @@ impl ClusterBuilder {
 
     /// Lets anyone who can reach the peer service read, write and clear the cache.
     pub fn insecure_without_secret(mut self) -> Self {
-        self.settings.insecure = true;
+        self.without_secret = WithoutSecret::Open;
         self
     }
 
     /// Uses TLS on the peer port, and for members with `https://` or `grpcs://` URLs.
     #[cfg(feature = "tls")]
     pub fn tls(mut self, tls: crate::peer::Tls) -> Self {
-        self.settings.transports.insert("https".into(), tls.clone().transport());
+        self.transports.insert("https".into(), tls.clone().transport());
         #[cfg(feature = "grpc")]
-        self.settings.transports.insert("grpcs".into(), tls.clone().grpc_transport());
-        self.settings.tls = Some(tls);
+        self.transports.insert("grpcs".into(), tls.clone().grpc_transport());
+        self.tls = Some(tls);
         self
     }
 
@@ -131,13 +147,13 @@ impl ClusterBuilder {
         S::Future: Send,
         B: Body<Error: Into<BoxError>> + Send + 'static,
     {
-        self.settings.transports.insert(scheme.to_ascii_lowercase(), transport::erase(service));
+        self.transports.insert(scheme.to_ascii_lowercase(), transport::erase(service));
         self
     }
 
     /// Places members as `ring` does. The members already on it are ignored.
     pub fn ring(mut self, ring: Ring) -> Self {
-        self.settings.ring = ring;
+        self.ring = ring;
         self
     }
 
@@ -147,91 +163,94 @@ impl ClusterBuilder {
         mut self,
         pick: impl Fn(&[u8], &[&str]) -> Option<usize> + Send + Sync + 'static,
     ) -> Self {
-        self.settings.picker = Some(Box::new(pick));
+        self.picker = Some(Box::new(pick));
         self
     }
 
     /// The bytes of recent invalidations kept for members that missed them: 8 MiB unless set,
-    /// and at most 16 MiB. A member that has missed more drops all its entries.
+    /// and at most 16 MiB. A member that has missed more than any other has kept drops all its
+    /// entries.
     pub fn invalidation_log(mut self, bytes: usize) -> Self {
-        self.settings.log_bytes = bytes.min(16 << 20);
+        self.log_bytes = bytes.min(16 << 20);
         self
     }
 
     /// Calls `report` for errors that have no caller. They are also logged as warnings.
     pub fn on_error(mut self, report: impl Fn(&BackgroundError) + Send + Sync + 'static) -> Self {
-        self.settings.on_error = Some(Box::new(report));
+        self.on_error = Some(Box::new(report));
         self
     }
 
-    #[cfg(feature = "redis")]
-    pub(crate) fn tiers(mut self, tiers: Arc<dyn super::tier::Tiers>) -> Self {
-        self.settings.tiers = Some(tiers);
+    pub(crate) fn tiers(
+        mut self,
+        start: impl FnOnce(&Arc<Node>) -> Arc<dyn Tiers> + Send + Sync + 'static,
+    ) -> Self {
+        self.tiers = Some(Box::new(start));
         self
     }
 
-    #[cfg(feature = "go")]
+    /// For members that are reached by another protocol. The peer port stays closed.
     pub(crate) fn without_peer_service(mut self) -> Self {
-        self.settings.foreign = true;
+        if self.without_secret != WithoutSecret::Open {
+            self.without_secret = WithoutSecret::Foreign;
+        }
         self
     }
 
     /// Starts the node. With peers, discovery or Redis, call it inside a Tokio runtime.
     pub fn build(self) -> Result<Cluster, ConfigError> {
-        handshake::check_name("node id", &self.settings.hello.member)?;
-        handshake::check_name("cluster name", &self.settings.hello.cluster)?;
+        handshake::check_name("node id", &self.hello.member)?;
+        handshake::check_name("cluster name", &self.hello.cluster)?;
         let tokens = self.secrets.into_iter().collect::<Result<_, _>>()?;
-        let cluster = Cluster::new(Node::new(self.settings, tokens, self.discovery.is_none()));
-        let node = cluster.node();
-        let has_tasks = self.discovery.is_some() || node.settings.tiers.is_some();
-        if self.discovery.is_some() && !node.can_prove_membership() {
+        #[cfg(feature = "tls")]
+        let mutual_tls = self.tls.as_ref().is_some_and(crate::peer::Tls::is_mutual);
+        #[cfg(not(feature = "tls"))]
+        let mutual_tls = false;
+        let secrets = Secrets::new(tokens, self.without_secret, mutual_tls);
+        let discovers = self.discovery.is_some();
+        if discovers && !secrets.allow_peers() {
             return Err(ConfigError::new("discovery needs a shared secret or mutual TLS"));
-        } else if has_tasks && tokio::runtime::Handle::try_current().is_err() {
+        } else if (discovers || self.tiers.is_some())
+            && tokio::runtime::Handle::try_current().is_err()
+        {
             return Err(ConfigError::new(
                 "a node with discovery or Redis must start inside a Tokio runtime",
             ));
         }
-        cluster.set_peers(self.peers)?;
-        if let Some(sets) = self.discovery {
-            cluster.keep_balanced();
-            node.spawn(follow(node.clone(), sets));
-        }
-        node.settings.tiers.iter().for_each(|tiers| tiers.clone().start(node));
-        Ok(cluster)
-    }
-}
 
-async fn follow(node: Arc<Node>, mut sets: BoxStream<'static, Found>) {
-    let mut last_problem = None;
-    let mut take = |found: Found| {
-        let outcome = match found {
-            Ok(members) if members.is_empty() => Err("it found no members".into()),
-            Ok(members) => node.set_peers(members.into_iter().collect()).map_err(|e| e.to_string()),
-            Err(error) => Err(chain(&*error)),
-        };
-        if let Err(problem) = &outcome
-            && last_problem.as_ref() != Some(problem)
-        {
-            node.report(&BackgroundError::Discovery(problem.clone()));
-        }
-        last_problem = outcome.err();
-    };
-    let mut sets = (&mut sets).fuse();
-    if let Ok(Some(found)) = timeout(FIRST_ANSWER, sets.next()).await {
-        take(found);
-    }
-    node.discovered.store(true, SeqCst);
-    node.changed.notify_waiters();
-    while let Some(found) = sets.next().await {
-        take(found);
-        tokio::task::coop::consume_budget().await;
+        let (clock, groups) = (Clock::new(), Arc::new(Groups::default()));
+        let tasks = Arc::new(Tasks::new(self.hello.member.clone(), self.on_error));
+        let members =
+            Members::new(self.hello, &self.ring, self.picker, discovers, clock, tasks.clone());
+        let members = Arc::new(members);
+        let invalidations =
+            Invalidations::new(self.log_bytes, members.clone(), groups.clone(), tasks.clone());
+        let node = Arc::new(Node {
+            clock,
+            tasks,
+            members,
+            groups,
+            invalidations: invalidations.into(),
+            secrets,
+            transports: self.transports,
+            greeting: Default::default(),
+            #[cfg(feature = "tls")]
+            tls: self.tls,
+        });
+        listing::set_peers(&node, self.peers.into_iter().collect())?;
+        self.discovery
+            .into_iter()
+            .for_each(|sets| node.tasks.spawn(listing::follow(node.clone(), sets)));
+        let cluster = Cluster::new(node.clone(), self.tiers.map(|start| start(&node)));
+        cluster.keep_balanced();
+        Ok(cluster)
     }
 }
 
 impl fmt::Debug for ClusterBuilder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ClusterBuilder")
-            .field("id", &self.settings.hello.member)
+            .field("id", &self.hello.member)
             .field("peers", &self.peers)
             .finish_non_exhaustive()
     }

@@ -15,7 +15,8 @@ use tokio::net::{TcpListener, TcpStream};
 use tower_service::Service;
 
 use super::{
-    Cluster,
+    handle::Cluster,
+    link_task,
     node::Node,
     session::{Opening, Session},
 };
@@ -43,17 +44,20 @@ pub struct PeerService {
     pub(crate) loaders: Vec<Arc<dyn Any + Send + Sync>>,
 }
 
-impl PeerService {
-    pub(super) fn new(cluster: Cluster) -> Self {
-        Self { cluster, loaders: Vec::new() }
+impl Cluster {
+    /// The service that the other members dial.
+    pub fn peer_service(&self) -> PeerService {
+        PeerService { cluster: self.clone(), loaders: Vec::new() }
     }
+}
 
+impl PeerService {
     /// Serves on `listener` until [`Cluster::shutdown`] ends, or this future is dropped.
     pub async fn serve(self, listener: TcpListener) {
         let node = self.cluster.node().clone();
         let secure = |socket: TcpStream| {
             #[cfg(feature = "tls")]
-            let tls = node.settings.tls.clone();
+            let tls = node.tls.clone();
             async move {
                 #[cfg(feature = "tls")]
                 if let Some(tls) = tls {
@@ -62,11 +66,11 @@ impl PeerService {
                 Ok((Box::new(socket) as Box<dyn Socket>, false))
             }
         };
-        node.stop.run_until_cancelled(listen(listener, self, secure)).await;
+        node.tasks.until_stopped(listen(listener, self, secure)).await;
     }
 
     fn accept(&self, request: Request<LinkBody>) -> Response<LinkBody> {
-        self.cluster.node().admit(request).unwrap_or_else(|(status, why)| {
+        admit(self.cluster.node(), request).unwrap_or_else(|(status, why)| {
             let mut response = Response::new(LinkBody::text(why + "\n"));
             *response.status_mut() = status;
             response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain"));
@@ -108,68 +112,32 @@ impl fmt::Debug for PeerService {
     }
 }
 
-impl Node {
-    fn admit(
-        self: &Arc<Self>,
-        request: Request<LinkBody>,
-    ) -> Result<Response<LinkBody>, (StatusCode, String)> {
-        let (head, incoming) = request.into_parts();
-        let token = head.headers.get(handshake::TOKEN);
-        let certified = head.extensions.get::<Certified>().is_some();
-        let proven = if self.tokens.lock().is_empty() {
-            certified || self.settings.insecure
-        } else {
-            self.knows(token) && (certified || !self.requires_certificate())
-        };
-        if !proven {
-            return Err((
-                StatusCode::UNAUTHORIZED,
-                "the cluster secret is missing or wrong".into(),
-            ));
-        } else if head.method != Method::POST {
-            return Err((StatusCode::METHOD_NOT_ALLOWED, "this port only opens links".into()));
-        } else if self.stop.is_cancelled() {
-            return Err((StatusCode::SERVICE_UNAVAILABLE, "this member has shut down".into()));
-        }
-        let me = &self.settings.hello;
-        let hello = me.meet(&head.headers).map_err(|why| (StatusCode::FORBIDDEN, why))?;
-        let (link, outgoing) = Link::new(false);
-        if hello.run == me.run {
-            link.close();
-        } else {
-            self.view.load().peers.iter().for_each(|peer| peer.heard_of(&hello.member));
-            // A copy, so that the link does not pin the buffer that its head was read into.
-            let token = token.and_then(|token| HeaderValue::from_bytes(token.as_bytes()).ok());
-            Session::start(self, link, hello, Opening { dialled: false, token }, incoming);
-        }
-        let mut response = Response::new(LinkBody::new(outgoing));
-        *response.headers_mut() = me.headers();
-        response.extensions_mut().insert(Linked);
-        Ok(response)
+fn admit(
+    node: &Arc<Node>,
+    request: Request<LinkBody>,
+) -> Result<Response<LinkBody>, (StatusCode, String)> {
+    let (head, incoming) = request.into_parts();
+    let token = head.headers.get(handshake::TOKEN);
+    if !node.secrets.admits(token, head.extensions.get::<Certified>().is_some()) {
+        return Err((StatusCode::UNAUTHORIZED, "the cluster secret is missing or wrong".into()));
+    } else if head.method != Method::POST {
+        return Err((StatusCode::METHOD_NOT_ALLOWED, "this port only opens links".into()));
+    } else if node.tasks.is_stopped() {
+        return Err((StatusCode::SERVICE_UNAVAILABLE, "this member has shut down".into()));
     }
-
-    pub(super) fn set_tokens(&self, tokens: Vec<handshake::Token>) {
-        *self.tokens.lock() = tokens;
-        let outdated = |session: &&Arc<Session>| !self.knows(session.opening.token.as_ref());
-        self.links().iter().filter(outdated).for_each(|session| session.expire(self));
+    let me = node.members.me();
+    let hello = me.meet(&head.headers).map_err(|why| (StatusCode::FORBIDDEN, why))?;
+    let (link, outgoing) = Link::new(false);
+    if hello.run == me.run {
+        link.close();
+    } else {
+        // A copy, so that the link does not pin the buffer that its head was read into.
+        let token = token.and_then(|token| HeaderValue::from_bytes(token.as_bytes()).ok());
+        let session = Session::new(link, hello, Opening { dialled: false, token });
+        link_task::start(node, &session, incoming);
     }
-
-    pub(crate) fn knows(&self, offered: Option<&HeaderValue>) -> bool {
-        let tokens = self.tokens.lock();
-        offered.is_some_and(|offered| tokens.iter().fold(false, |ok, t| ok | t.matches(offered)))
-    }
-
-    fn requires_certificate(&self) -> bool {
-        #[cfg(feature = "tls")]
-        return self.settings.tls.as_ref().is_some_and(crate::peer::Tls::is_mutual);
-        #[cfg(not(feature = "tls"))]
-        false
-    }
-
-    pub(super) fn can_prove_membership(&self) -> bool {
-        !self.tokens.lock().is_empty()
-            || self.requires_certificate()
-            || self.settings.insecure
-            || self.settings.foreign
-    }
+    let mut response = Response::new(LinkBody::new(outgoing));
+    *response.headers_mut() = me.headers();
+    response.extensions_mut().insert(Linked);
+    Ok(response)
 }

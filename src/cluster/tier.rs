@@ -1,46 +1,34 @@
 //! A store that all members share, below their own memory. Redis is the one there is.
 
-#![cfg_attr(not(feature = "redis"), allow(dead_code, reason = "only Redis implements these"))]
-
-use std::sync::{Arc, Weak};
-
 use bytes::Bytes;
 use futures::future::BoxFuture;
 
-use super::node::{Node, Tenant};
 use crate::{
+    body::Charge,
     entry::{Tags, Target},
     error::WriteError,
     time::Tick,
 };
 
-pub(crate) trait Tiers: Send + Sync {
-    fn start(self: Arc<Self>, node: &Arc<Node>);
-
-    fn for_group(
-        self: Arc<Self>,
-        node: &Arc<Node>,
-        name: &str,
-        group: Weak<dyn Tenant>,
-    ) -> Arc<dyn Tier>;
-}
-
 /// One group's part of the shared store.
 pub(crate) trait Tier: Send + Sync {
-    /// The entries under `key`, or `None` if the store cannot be used now.
-    ///
-    /// With `lock_unless_newer`, and no entry newer than that, it waits for its turn to load.
-    fn fetch<'a>(
-        &'a self,
-        key: &'a Bytes,
-        lock_unless_newer: Option<u64>,
-    ) -> BoxFuture<'a, Option<Fetched>>;
+    /// Called before a value for `key` is taken from a peer, so that the barrier covers this store.
+    fn follow<'a>(&'a self, key: &'a [u8]) -> BoxFuture<'a, ()>;
+
+    /// Whether it may carry invalidations that the ring's log does not.
+    fn has_outside_writers(&self) -> bool;
+
+    /// With `lock_unless_newer`, and no entry newer than that, it tries for the turn to load.
+    fn fetch<'a>(&'a self, key: &'a Bytes, lock_unless_newer: Option<u64>) -> BoxFuture<'a, Fetch>;
 
     /// Unless the change goes `by_ring`, success means that this node has applied it too.
     fn write(&self, change: Change) -> BoxFuture<'_, Result<(), WriteError>>;
 
     /// Notes removals that never reached the store. It is not read again until they have.
     fn owe(&self, targets: &[Target]);
+
+    /// False once the store has confirmed all that it was owed.
+    fn may_owe(&self) -> bool;
 }
 
 /// An encoded entry.
@@ -54,11 +42,20 @@ pub(crate) struct Kept {
 }
 
 /// An entry on its way into the store.
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub(crate) struct Deposit {
     pub(crate) kept: Kept,
     pub(crate) variant: Bytes,
     pub(crate) tags: Tags,
+    pub(crate) _charge: Charge,
+}
+
+pub(crate) enum Fetch {
+    Fetched(Fetched),
+    /// Another load of the key has the turn: one in this run, if that is known.
+    Locked(Option<u64>),
+    /// The store cannot be used now.
+    Unavailable,
 }
 
 pub(crate) struct Fetched {

@@ -13,7 +13,7 @@ use tower::{Service, ServiceExt, util::Oneshot};
 
 use super::{Forwarded, HttpService, Replying, ResponseBody};
 use crate::{
-    entry::{Share, Trail},
+    entry::{Provenance, Share},
     group::{Group, Rules},
     layer::ResponseFuture,
     stats::Bypass,
@@ -39,7 +39,7 @@ impl Bypass {
     }
 }
 
-impl Trail {
+impl Provenance {
     /// The cluster counts as one cache, so an entry found at its owner is a hit.
     pub(crate) fn status(self, share: Share) -> HeaderValue {
         let detail = match (share, self.peer) {

@@ -1,6 +1,6 @@
 //! The parts of a key. Each has a label and a length, so no two requests spell the same key.
 
-use http::{HeaderMap, HeaderName};
+use http::{HeaderMap, HeaderName, HeaderValue};
 use sha2::{Digest, Sha256};
 use smallvec::SmallVec;
 
@@ -11,6 +11,25 @@ pub(crate) type KeyBytes = SmallVec<[u8; 192]>;
 #[inline]
 pub(crate) fn is_api_key(name: &str) -> bool {
     matches!(name, "x-api-key" | "api-key" | "x-auth-token")
+}
+
+#[inline]
+pub(crate) fn is_credential(name: &HeaderName, value: &HeaderValue) -> bool {
+    matches!(name.as_str(), "authorization" | "proxy-authorization" | "cookie")
+        || is_api_key(name.as_str())
+        || value.is_sensitive()
+}
+
+/// Tells one client's requests from another's: by their credentials, or else by all their headers.
+pub(crate) fn client_of(headers: &HeaderMap) -> u64 {
+    let is_anonymous = !headers.iter().any(|(name, value)| is_credential(name, value));
+    let telling = headers.iter().filter(|(name, value)| is_anonymous || is_credential(name, value));
+    // A sum, so that the order of the lines does not count.
+    telling.fold(0, |sum: u64, (name, value)| {
+        let digest =
+            Sha256::new().chain_update(name).chain_update(":").chain_update(value).finalize();
+        sum.wrapping_add(digest.first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes)))
+    })
 }
 
 pub(crate) fn put_part(key: &mut KeyBytes, label: u8, part: &[u8]) {

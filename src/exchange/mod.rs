@@ -17,7 +17,7 @@ pub use self::{
 pub(crate) use self::{
     bypass::{Bypassing, add_status, pass},
     forward::{Forwarded, Stack},
-    key::{KeyBytes, is_api_key, put_digest, put_header, put_part},
+    key::{KeyBytes, client_of, is_api_key, is_credential, put_digest, put_header, put_part},
 };
 use crate::{error::BoxError, layer::ResponseFuture};
 

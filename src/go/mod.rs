@@ -23,8 +23,8 @@
 
 mod client;
 mod dialect;
-mod interpreter;
 mod service;
+mod transport;
 
 pub use self::{dialect::Dialect, service::PoolService};
 use crate::{ClusterBuilder, Ring};
@@ -75,7 +75,7 @@ impl ClusterBuilder {
     /// Anyone who can reach [`Pool::service`] can read and change the cache.
     pub fn insecure_go_pool(self, pool: &Pool) -> Self {
         self.ring(pool.ring())
-            .transport("http", interpreter::transport(pool.clone()))
+            .transport("http", transport::transport(pool.clone()))
             .without_peer_service()
     }
 }

@@ -1,62 +1,38 @@
-//! Flights: the results that this node is waiting for, and their right to be stored.
+//! A flight: a result that this node is waiting for, as its waiters see it.
 
 use std::sync::{
     Arc, OnceLock,
-    atomic::{AtomicUsize, Ordering::SeqCst},
+    atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
 };
 
-use bytes::Bytes;
-use dashmap::DashMap;
-use parking_lot::Mutex;
-use smallvec::SmallVec;
 use tokio::sync::Notify;
 
-use super::policy::Rules;
+use super::decide::{Route, Setback};
 use crate::{
     body::{Content, Fill, Payload},
-    cluster::Cause,
-    entry::{Answer, Item, Share, Tags, Target, Trail},
+    entry::{Answer, Item, Outage, Provenance, Share},
     error::Failure,
+    peer::message::Want,
+    removals::{Hashes, Position, Watch},
 };
-
-/// Tag removals that a flight remembers. One more voids it.
-const MAX_REMOVED_TAGS: usize = 1024;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Role {
-    /// It asks another member. A peer never joins it, so no two members wait for each other.
-    Asking,
-    /// It asks another member for a refresh, which no reader should wait for.
-    Refreshing,
-    /// It loads as the key's owner.
-    Owning,
-    /// Nobody joins it.
-    Alone,
-    /// It holds the right to store a value that `set` is bringing.
-    Setting,
-}
 
 /// How a flight ended, for its waiters.
 #[derive(Debug)]
-pub(super) enum Landing<H> {
-    Answer(Shared<H>),
+pub(super) enum Ending<H> {
+    Shared(Shared<H>),
     Failed(Failure),
-    /// The result was private: load for yourself.
-    Released {
-        remember: bool,
-    },
-    /// No result: start again, as the owner if `own`.
-    Again {
-        own: bool,
-    },
+    Setback(Setback),
 }
 
+/// A result that waiters may take.
 #[derive(Debug)]
 pub(super) struct Shared<H> {
     pub(super) item: Item<H>,
     pub(super) share: Share,
-    pub(super) trail: Trail,
+    pub(super) provenance: Provenance,
     pub(super) body: SharedBody,
+    /// What those who may not have it can know, if it is a failure.
+    pub(super) outage: Option<Outage>,
 }
 
 #[derive(Debug)]
@@ -66,212 +42,145 @@ pub(super) enum SharedBody {
 }
 
 impl<H: Clone> Shared<H> {
-    /// `None` if the body outgrew the entry limit, and its start is gone.
+    /// `None` if the body was not kept, and its start is gone.
     pub(super) fn answer(&self) -> Option<Answer<H>> {
         let body = match &self.body {
             SharedBody::Whole(content) => Payload::Whole(content.clone()),
             SharedBody::Filling(fill) => Payload::Filling(fill.reader()?),
         };
-        Some(Answer { item: self.item.clone(), share: self.share, trail: self.trail, body })
+        let Self { share, provenance, .. } = *self;
+        Some(Answer { item: self.item.clone(), share, provenance, body })
     }
 }
 
-pub(super) struct Flight<P: Rules> {
-    pub(super) key: Bytes,
-    pub(super) role: Role,
-    /// The request of the caller that started it.
-    pub(super) query: Option<Arc<P::Query>>,
-    state: Mutex<State>,
-    landing: OnceLock<Landing<P::Head>>,
-    landed: Notify,
+#[derive(Debug)]
+pub(super) struct Ended<H> {
+    pub(super) ending: Ending<H>,
+    /// The hashes of the result's tags.
+    pub(super) tags: Hashes,
+    /// One of them was removed after the flight started.
+    pub(super) lost_a_tag: bool,
 }
 
-#[derive(Debug, Default)]
-struct State {
-    /// An invalidation overtook it. It answers the waiters that it has, and is not stored.
-    void: bool,
-    /// It takes no more waiters.
-    closed: bool,
-    /// Tags removed since it started, which matter only once its own are known.
-    removed_tags: Vec<Bytes>,
-    waiters: usize,
+/// What a flight is for.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Purpose {
+    pub(super) route: Route,
+    pub(super) want: Want,
+    /// The kind of credentials of the request that started it.
+    pub(super) credentials: u8,
 }
 
-impl<P: Rules> Flight<P> {
-    pub(super) fn is_open(&self) -> bool {
-        let state = self.state.lock();
-        !state.void && !state.closed
-    }
-
-    pub(super) fn close(&self) {
-        self.state.lock().closed = true;
-    }
-
-    pub(super) fn join(self: &Arc<Self>, max_waiters: usize) -> Result<Waiter<P>, Failure> {
-        let mut state = self.state.lock();
-        if state.waiters >= max_waiters {
-            return Err(Failure::TooManyWaiters);
+impl Purpose {
+    /// Whether one lane has no use for both flights.
+    pub(super) fn is_like(&self, other: &Self) -> bool {
+        match (self.route, other.route) {
+            (Route::Ask(_), Route::Ask(_)) => self.want == other.want,
+            (own, others) => own == others,
         }
-        state.waiters += 1;
-        let (removed_tags, early) = (state.removed_tags.len(), self.landing.get().is_none());
-        Ok(Waiter { flight: self.clone(), removed_tags, early })
+    }
+}
+
+pub(super) struct Flight<H> {
+    watch: Watch,
+    purpose: Purpose,
+    waiters: AtomicUsize,
+    closed: AtomicBool,
+    ended: OnceLock<Ended<H>>,
+    wake: Notify,
+}
+
+impl<H> Flight<H> {
+    pub(super) fn new(watch: Watch, purpose: Purpose) -> Arc<Self> {
+        let (waiters, closed, ended, wake) = Default::default();
+        Arc::new(Self { watch, purpose, waiters, closed, ended, wake })
     }
 
-    pub(super) fn land(&self, landing: Landing<P::Head>) {
-        if !matches!(landing, Landing::Answer(Shared { share: Share::Store, .. })) {
+    pub(super) fn id(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+
+    pub(super) fn watch(&self) -> &Watch {
+        &self.watch
+    }
+
+    pub(super) fn purpose(&self) -> Purpose {
+        self.purpose
+    }
+
+    pub(super) fn waiters(&self) -> usize {
+        self.waiters.load(SeqCst)
+    }
+
+    pub(super) fn ended(&self) -> Option<&Ended<H>> {
+        self.ended.get()
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.closed.load(SeqCst)
+    }
+
+    /// It takes no more waiters, and goes on for those that it has.
+    pub(super) fn close(&self) {
+        self.closed.store(true, SeqCst);
+    }
+
+    /// `began` is the position at which the waiter's read began.
+    pub(super) fn join(self: &Arc<Self>, began: Position) -> Waiter<H> {
+        self.waiters.fetch_add(1, SeqCst);
+        let is_early = self.ended().is_none();
+        Waiter { flight: self.clone(), is_early, is_newer: began > self.watch.start }
+    }
+
+    /// Only a result that may be stored is of use to later reads.
+    pub(super) fn end(&self, ended: Ended<H>) {
+        if !matches!(ended.ending, Ending::Shared(Shared { share: Share::Store, .. })) {
             self.close();
         }
-        if self.landing.set(landing).is_ok() {
-            self.landed.notify_waiters();
-        }
+        self.ended.get_or_init(|| ended);
     }
 
-    /// Runs `store` unless an invalidation has overtaken a result with these tags. None can
-    /// arrive meanwhile, so what is stored is there for the next one to remove.
-    pub(super) fn unless_overtaken(&self, tags: &Tags, store: impl FnOnce()) -> bool {
-        let state = self.state.lock();
-        let valid = !state.void && !state.removed_tags.iter().any(|tag| tags.contains(tag));
-        valid.then(store).is_some()
-    }
-
-    fn overtake(&self, target: &Target, cause: Cause) {
-        let mut state = self.state.lock();
-        match target {
-            Target::Key(_) if cause == Cause::LocalSet && self.role == Role::Setting => {}
-            Target::Tag(tag) if state.removed_tags.len() < MAX_REMOVED_TAGS => {
-                state.removed_tags.push(tag.clone());
-            }
-            Target::Tag(_) => state.void = true,
-            _ => state.void |= target.matches(&self.key, &Tags::default()),
-        }
+    pub(super) fn wake_waiters(&self) {
+        self.wake.notify_waiters();
     }
 }
 
-/// A place in a flight's queue.
-pub(super) struct Waiter<P: Rules> {
-    pub(super) flight: Arc<Flight<P>>,
-    /// How many of the flight's removed tags were removed before this read began to wait.
-    removed_tags: usize,
+/// A place among a flight's waiters.
+pub(super) struct Waiter<H> {
+    flight: Arc<Flight<H>>,
     /// It joined before the flight had a result.
-    pub(super) early: bool,
+    is_early: bool,
+    /// Some invalidation finished between the flight's start and the start of its read.
+    is_newer: bool,
 }
 
-impl<P: Rules> Waiter<P> {
-    pub(super) async fn landing(&self) -> &Landing<P::Head> {
+impl<H> Waiter<H> {
+    pub(super) fn flight(&self) -> &Flight<H> {
+        &self.flight
+    }
+
+    pub(super) fn is_early(&self) -> bool {
+        self.is_early
+    }
+
+    pub(super) async fn ending(&self) -> &Ending<H> {
         loop {
-            let landed = self.flight.landed.notified();
-            if let Some(landing) = self.flight.landing.get() {
-                return landing;
+            let woken = self.flight.wake.notified();
+            if let Some(ended) = self.flight.ended() {
+                return &ended.ending;
             }
-            landed.await;
+            woken.await;
         }
     }
 
-    /// Whether a result with these tags was already invalid when this read joined.
-    pub(super) fn came_too_late_for(&self, tags: &Tags) -> bool {
-        self.removed_tags > 0 && {
-            let state = self.flight.state.lock();
-            state.removed_tags.iter().take(self.removed_tags).any(|tag| tags.contains(tag))
-        }
+    /// The key was checked when it joined. So were the tags, unless it came early.
+    pub(super) fn is_overtaken(&self) -> bool {
+        self.is_early && self.is_newer && self.flight.ended().is_some_and(|e| e.lost_a_tag)
     }
 }
 
-impl<P: Rules> Drop for Waiter<P> {
+impl<H> Drop for Waiter<H> {
     fn drop(&mut self) {
-        self.flight.state.lock().waiters -= 1;
-    }
-}
-
-pub(super) type KeyFlights<P> = SmallVec<[Arc<Flight<P>>; 1]>;
-
-/// A group's flights.
-pub(super) struct Flights<P: Rules> {
-    by_key: DashMap<Bytes, KeyFlights<P>, foldhash::fast::RandomState>,
-    /// Flights that others can join, which the limit on loads counts.
-    shared: AtomicUsize,
-    drained: Notify,
-}
-
-impl<P: Rules> Flights<P> {
-    pub(super) fn new() -> Arc<Self> {
-        let (by_key, shared, drained) = Default::default();
-        Arc::new(Self { by_key, shared, drained })
-    }
-
-    pub(super) fn shared(&self) -> usize {
-        self.shared.load(SeqCst)
-    }
-
-    /// Runs `decide` while no flight for `key` can start or end.
-    pub(super) fn with_key<R>(
-        &self,
-        key: &Bytes,
-        decide: impl FnOnce(&mut KeyFlights<P>) -> R,
-    ) -> R {
-        let mut entry = match self.by_key.entry(key.clone()) {
-            dashmap::Entry::Occupied(entry) => entry,
-            dashmap::Entry::Vacant(entry) => entry.insert_entry(SmallVec::new()),
-        };
-        let decision = decide(entry.get_mut());
-        if entry.get().is_empty() {
-            entry.remove();
-        }
-        decision
-    }
-
-    /// Adds a flight to `list`, which [`Self::with_key`] gave. The caller holds the node's gate.
-    pub(super) fn start(
-        self: &Arc<Self>,
-        list: &mut KeyFlights<P>,
-        key: Bytes,
-        role: Role,
-        query: Option<Arc<P::Query>>,
-    ) -> Pilot<P> {
-        let (state, landing, landed) = Default::default();
-        let flight = Arc::new(Flight { key, role, query, state, landing, landed });
-        list.push(flight.clone());
-        if is_shared(role) {
-            self.shared.fetch_add(1, SeqCst);
-        }
-        Pilot { flight, flights: self.clone() }
-    }
-
-    pub(super) fn overtake(&self, target: &Target, cause: Cause) {
-        let overtake = |list: &KeyFlights<P>| list.iter().for_each(|f| f.overtake(target, cause));
-        match target {
-            Target::Key(key) => self.by_key.get(key).iter().for_each(|list| overtake(list)),
-            _ => self.by_key.iter().for_each(|list| overtake(&list)),
-        }
-    }
-
-    pub(super) async fn drained(&self) {
-        loop {
-            let drained = self.drained.notified();
-            if self.shared() == 0 {
-                return;
-            }
-            drained.await;
-        }
-    }
-}
-
-fn is_shared(role: Role) -> bool {
-    !matches!(role, Role::Alone | Role::Setting)
-}
-
-/// Owns a flight. Dropping it ends the flight, and frees any waiters that a panic left behind.
-pub(super) struct Pilot<P: Rules> {
-    pub(super) flight: Arc<Flight<P>>,
-    flights: Arc<Flights<P>>,
-}
-
-impl<P: Rules> Drop for Pilot<P> {
-    fn drop(&mut self) {
-        let Self { flight, flights } = self;
-        flights.with_key(&flight.key, |list| list.retain(|other| !Arc::ptr_eq(other, flight)));
-        flight.land(Landing::Failed(Failure::Panic));
-        if is_shared(flight.role) && flights.shared.fetch_sub(1, SeqCst) == 1 {
-            flights.drained.notify_waiters();
-        }
+        self.flight.waiters.fetch_sub(1, SeqCst);
     }
 }

@@ -1,27 +1,21 @@
 //! Calling the wrapped service: the caller's own, the owner's loader, or a peer's under a lease.
 
-use std::{
-    panic::AssertUnwindSafe,
-    sync::{Arc, atomic::Ordering::SeqCst},
-    time::Duration,
-};
+use std::{panic::AssertUnwindSafe, sync::atomic::Ordering::SeqCst, time::Duration};
 
 use futures::FutureExt;
 use tokio::time::timeout;
 
 use super::{
-    Group,
-    flight::Flight,
-    policy::{Load, Rules},
-    trip::{Asker, Outcome, Route, Source, Trip, Unanswered},
+    decide::Setback,
+    ending::Unfinished,
+    outcome::{Asker, Outcome, Requester, Unanswered},
+    policy::{Load, Prepared, Rules},
+    wire,
 };
 use crate::{
     entry::{Answer, Share},
     error::Failure,
-    peer::{
-        message::{Message, Want},
-        stream::Lost,
-    },
+    peer::{message::Message, stream::Lost},
     stats::Count,
 };
 
@@ -30,101 +24,93 @@ use crate::{
 const PREPARE_TIMEOUT: Duration = Duration::from_millis(500);
 
 tokio::task_local! {
-    /// The address of the flight whose load this task is running.
-    static LOADING: usize;
+    static RUNNING_FLIGHT: usize;
 }
 
-pub(super) fn is_loading<P: Rules>(flight: &Arc<Flight<P>>) -> bool {
-    LOADING.try_with(|address| *address == Arc::as_ptr(flight).addr()).unwrap_or(false)
+/// The id of the flight whose load this task is running.
+pub(super) fn running_flight() -> Option<usize> {
+    RUNNING_FLIGHT.try_with(|id| *id).ok()
 }
 
-impl<P: Rules> Group<P> {
-    pub(super) async fn load<L: Load<P>>(&self, trip: &mut Trip<P, L>) -> Outcome<P, L::Error> {
-        if trip.plan.want == Want::Peek {
-            return Err(Unanswered::Absent);
+/// Runs the flight's load. If `apart`, nobody else waits for it, so the wait is its caller's to
+/// bound.
+pub(super) async fn run<P: Rules, L: Load<P>>(
+    flight: &mut Unfinished<P>,
+    requester: &mut Requester<L>,
+    apart: bool,
+) -> Outcome<P, L::Error> {
+    let mut answer = match std::mem::replace(requester, Requester::Spent) {
+        Requester::Nobody | Requester::Spent => Err(Unanswered::Absent),
+        Requester::Caller(load) => {
+            let failed = |error| Unanswered::Failed(L::describe(&error), Some(error));
+            let stale = flight.stale.clone();
+            supervise(flight, !apart, async { load.run(stale, apart).await.map_err(failed) }).await
         }
-        let stale = trip.stale.clone();
-        let mut answer = match std::mem::replace(&mut trip.source, Source::Spent) {
-            Source::Nobody | Source::Spent => Err(Unanswered::Absent),
-            Source::Caller(load) => {
-                let failed = |error| Unanswered::Failed(L::describe(&error), Some(error));
-                // With nobody else waiting, the wait is the caller's to bound.
-                let apart = trip.plan.route == Route::Here && trip.plan.want == Want::Read;
-                let load = async { load.run(stale, apart).await.map_err(failed) };
-                self.supervise(trip, !apart, load).await
+        Requester::Peer(asker) => match prepare(flight).await {
+            Some(load) => supervise(flight, true, load.map(|loaded| Ok(loaded?))).await,
+            None => {
+                let leased = timeout(flight.group.settings.load_timeout, lease(flight, &asker));
+                // The lease passes to the next waiter.
+                leased.await.unwrap_or(Err(Lost)).unwrap_or(Err(Setback::Missed.into()))
             }
-            Source::Peer(asker) => {
-                let loader = self.loader.lock().as_ref().and_then(|loader| loader.upgrade());
-                let (key, query) = (trip.key().clone(), trip.query.clone());
-                let prepare = async move { loader?.prepare(&key, &query, stale).await };
-                match timeout(PREPARE_TIMEOUT, AssertUnwindSafe(prepare).catch_unwind()).await {
-                    Ok(Ok(Some(load))) => {
-                        trip.source = Source::Peer(asker);
-                        let load =
-                            load.map(|result| result.map_err(|f| Unanswered::Failed(f, None)));
-                        self.supervise(trip, true, load).await
-                    }
-                    _ => {
-                        let leased = timeout(self.settings.load_timeout, self.lease(trip, &asker));
-                        let outcome = leased.await.unwrap_or(Err(Lost));
-                        outcome.unwrap_or(Err(Unanswered::Again { own: false }))
-                    }
-                }
-            }
-        }?;
-        (answer.trail.loaded, answer.trail.stale) = (true, trip.stale.is_some());
-        Ok(answer)
-    }
+        },
+    }?;
+    (answer.provenance.loaded, answer.provenance.stale) = (true, flight.stale.is_some());
+    Ok(answer)
+}
 
-    /// Counts and times a load, and turns its panic or its lateness into a failure.
-    async fn supervise<L, E>(
-        &self,
-        trip: &mut Trip<P, L>,
-        timed: bool,
-        load: impl Future<Output = Outcome<P, E>>,
-    ) -> Outcome<P, E> {
-        self.counters.add(Count::Load);
-        let start = self.clock.now();
-        let load = LOADING.scope(Arc::as_ptr(&trip.pilot.flight).addr(), load);
-        let load = AssertUnwindSafe(load).catch_unwind();
-        let ended =
-            if timed { timeout(self.settings.load_timeout, load).await } else { Ok(load.await) };
-        let outcome = match ended {
-            Ok(Ok(outcome)) => outcome,
-            Ok(Err(_)) => Err(Unanswered::Failed(Failure::Panic, None)),
-            Err(_) => Err(Unanswered::Failed(Failure::Timeout, None)),
-        };
-        self.counters.load_latency.record(start, self.clock.now());
-        let failed = matches!(outcome, Err(_) | Ok(Answer { share: Share::Error, .. }));
-        if failed {
-            self.counters.add(Count::LoadError);
-        }
-        tracing::debug!(group = self.name(), failed, "loaded");
-        outcome
-    }
+async fn prepare<P: Rules>(flight: &Unfinished<P>) -> Option<Prepared<P>> {
+    let (loader, key) = (flight.group.loader()?, &flight.claim.key().bytes);
+    let prepare = async { loader.prepare(key, &flight.query, flight.stale.clone()).await };
+    timeout(PREPARE_TIMEOUT, AssertUnwindSafe(prepare).catch_unwind()).await.ok()?.ok()?
+}
 
-    /// Has the asker load, and takes its result. [`Lost`] passes the lease to the next waiter.
-    async fn lease<L, E>(
-        &self,
-        trip: &mut Trip<P, L>,
-        Asker { stream, asked, leased }: &Asker,
-    ) -> Result<Outcome<P, E>, Lost> {
-        self.counters.add(Count::Lease);
-        leased.store(true, SeqCst);
-        let stale =
-            trip.stale.as_ref().and_then(|s| self.pack(s.answer(Share::Store), *asked).ok());
-        let granted = self.clock.now();
-        stream.send(&Message::Lease { with_stale: stale.is_some() });
-        if let Some(stale) = stale {
-            stale.send(stream).await?;
-        }
-        Ok(match stream.recv().await? {
-            Message::Parcel(parcel) => Ok(self.receive(stream, parcel, granted).await?),
-            Message::Withheld { remember } => Err(Unanswered::Withheld { remember }),
-            Message::Failed(failure) if failure != Failure::Timeout => {
-                Err(Unanswered::Failed(failure, None))
-            }
-            _ => return Err(Lost),
-        })
+/// Counts and times a load, and turns its panic or its lateness into a failure.
+async fn supervise<P: Rules, E>(
+    flight: &Unfinished<P>,
+    timed: bool,
+    load: impl Future<Output = Outcome<P, E>>,
+) -> Outcome<P, E> {
+    let group = &flight.group;
+    group.counters.add(Count::Load);
+    let start = group.clock.now();
+    let load =
+        AssertUnwindSafe(RUNNING_FLIGHT.scope(flight.claim.flight_id(), load)).catch_unwind();
+    let ended =
+        if timed { timeout(group.settings.load_timeout, load).await } else { Ok(load.await) };
+    let outcome = match ended {
+        Ok(Ok(outcome)) => outcome,
+        Ok(Err(_)) => Err(Failure::Panic.into()),
+        Err(_) => Err(Failure::Timeout.into()),
+    };
+    group.counters.load_latency.record(start, group.clock.now());
+    let failed = matches!(outcome, Err(_) | Ok(Answer { share: Share::Error, .. }));
+    if failed {
+        group.counters.add(Count::LoadError);
+    }
+    tracing::debug!(group = group.name(), failed, "loaded");
+    outcome
+}
+
+/// Has the asker load, and takes its result.
+async fn lease<P: Rules, E>(
+    flight: &mut Unfinished<P>,
+    Asker { stream, asked, leased }: &Asker,
+) -> Result<Outcome<P, E>, Lost> {
+    let group = &*flight.group;
+    group.counters.add(Count::Lease);
+    leased.store(true, SeqCst);
+    let stale = flight.stale.as_ref().map(|stale| stale.answer(Share::Store));
+    let stale = stale.and_then(|stale| wire::pack(group, stale, *asked).ok());
+    let granted = group.clock.now();
+    stream.send(&Message::Lease { with_stale: stale.is_some() });
+    if let Some(stale) = stale {
+        stale.send(stream).await?;
+    }
+    flight.sender = Some(stream.link().clone());
+    match wire::outcome(group, stream, stream.recv().await?, granted).await? {
+        Err(Unanswered::Failed(Failure::Timeout, _))
+        | Err(Unanswered::Absent | Unanswered::Setback(Setback::Unreadable)) => Err(Lost),
+        outcome => Ok(outcome),
     }
 }

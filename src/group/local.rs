@@ -1,138 +1,190 @@
-//! A group's dealings with its own store.
+//! What a group holds on this node: its entries, its flights, and the memory for both.
 
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
-    Group,
-    flight::{Pilot, Role},
+    flights::{Claim, Flights},
     policy::{Fit, Rules},
-    trip::Trip,
+    private_keys::PrivateKeys,
+    settings::Settings,
 };
 use crate::{
-    body::Content,
-    cluster::{Cause, tier::Permit},
-    entry::{Answer, Item, Share, Tags, Target},
-    stats::Count,
-    store::Entry,
-    time::{Standing, Tick},
+    body::{Budget, Charged},
+    entry::{Item, Tags, Target},
+    removals::{Bringing, Cause, HashedKey, Removals, Validity},
+    stats::{Limit, LimitCounts},
+    store::{Entry, Storage, Variants},
+    time::{Clock, Standing, Tick},
 };
 
-impl<P: Rules> Group<P> {
-    /// The entry that suits `query`, however stale. Any other variant serves as the `hint`.
-    pub(super) fn find(
-        &self,
-        key: &[u8],
-        query: &P::Query,
-        now: Tick,
-        hint: &mut Option<P::Head>,
-    ) -> Option<(Arc<Entry<P::Head>>, Standing)> {
-        self.store.read(key, |entry| {
-            hint.get_or_insert_with(|| entry.item.head.clone());
-            let suits =
-                now < entry.item.life.end() && self.policy.fit(query, &entry.item.head) == Fit::Yes;
-            suits.then(|| (entry.clone(), self.policy.standing(query, &entry.item, now)))
-        })
+/// How far an entry's head or body may pass the entry limit, which is about what users give.
+const FRAMING: usize = 1024;
+
+pub(super) struct Local<P: Rules> {
+    pub(super) store: Arc<Storage<P::Head>>,
+    pub(super) flights: Arc<Flights<P::Head>>,
+    pub(super) budget: Arc<Budget>,
+    pub(super) private_keys: PrivateKeys,
+    settings: Settings,
+    clock: Clock,
+    limits: Arc<LimitCounts>,
+    sweeper: OnceLock<AbortOnDropHandle<()>>,
+}
+
+/// What the store has for one request.
+pub(super) struct Found<P: Rules> {
+    /// Every entry under the key.
+    all: Variants<P::Head>,
+    /// The request's variant, if the key varies as those entries do.
+    pub(super) variant: P::Variant,
+    /// The one that suits the request, however stale.
+    pub(super) entry: Option<(Arc<Entry<P::Head>>, Standing)>,
+}
+
+impl<P: Rules> Found<P> {
+    /// Whether the key holds the same entries now.
+    pub(super) fn is_still(&self, now: &Variants<P::Head>) -> bool {
+        self.all.len() == now.len() && self.all.iter().zip(now).all(|(a, b)| Arc::ptr_eq(a, b))
     }
 
-    /// Whether this node holds a fresh entry for `key`. It does not count as a use.
-    pub(crate) fn holds(&self, key: &[u8]) -> bool {
-        let now = self.clock.now();
-        self.store.variants(key).iter().any(|entry| now < entry.item.life.expires)
+    pub(super) fn is_empty(&self) -> bool {
+        self.all.is_empty()
     }
+}
 
-    /// After entries have come from elsewhere: one may answer, or be worth revalidating.
-    pub(super) fn look_again<L>(&self, trip: &mut Trip<P, L>) -> Option<Answer<P::Head>> {
-        let (entry, standing) = self.find(trip.key(), &trip.query, self.clock.now(), &mut None)?;
-        if !trip.plan.accepts(standing) {
-            trip.stale = Some(entry);
-            return None;
+/// Which part of the store a result goes into.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Part {
+    Owned,
+    Hot,
+}
+
+impl<P: Rules> Local<P> {
+    pub(super) fn new(settings: &Settings, clock: Clock, limits: Arc<LimitCounts>) -> Self {
+        let budget = Budget::new(settings.memory, settings.max_entry);
+        let removals = Removals::new(settings.max_removals());
+        Self {
+            store: Storage::new(settings.sizing(), settings.store.clone()).into(),
+            flights: Flights::new(settings.max_loads, removals, budget.charge(0)),
+            budget,
+            private_keys: PrivateKeys::default(),
+            settings: settings.clone(),
+            clock,
+            limits,
+            sweeper: OnceLock::new(),
         }
-        trip.store = false;
-        let mut answer = entry.answer(Share::Store);
-        answer.trail.peer = true;
-        Some(answer)
     }
 
-    /// The right to store under `key`, until an invalidation overtakes it.
-    pub(super) async fn claim(&self, key: Bytes, role: Role) -> Pilot<P> {
-        self.node().gate.pass(|| self.start_claim(&key, role)).await
+    /// The policy runs with no lock held, and works out the request's variant only once.
+    pub(super) fn find(&self, policy: &P, key: &[u8], query: &P::Query, now: Tick) -> Found<P> {
+        let all = self.store.variants(key);
+        let variant = policy.variant_for(query, all.first().map(|entry| &entry.item.head));
+        let suits = |entry: &&Arc<Entry<P::Head>>| {
+            now < entry.item.life.end() && policy.fit(query, &variant, &entry.item.head) == Fit::Yes
+        };
+        let entry =
+            all.iter().find(suits).map(|e| (e.clone(), policy.standing(query, &e.item, now)));
+        Found { all, variant, entry }
     }
 
-    fn start_claim(&self, key: &Bytes, role: Role) -> Pilot<P> {
-        self.flights.with_key(key, |list| self.flights.start(list, key.clone(), role, None))
+    pub(super) fn hash(&self, key: Bytes) -> HashedKey {
+        self.flights.hashing().key(key)
     }
 
-    /// Stores a value with no body. The caller holds the gate, so nothing can overtake it.
-    pub(super) fn put(&self, key: &Bytes, item: Item<P::Head>) {
-        self.commit(&self.start_claim(key, Role::Alone), item, &Content::default(), false);
+    pub(super) fn claim(&self, key: Bytes, bringing: Bringing) -> Claim<P::Head> {
+        let key = self.hash(key);
+        self.flights.lock().claim(key, bringing, None)
     }
 
-    /// Stores a copy of `content`, and says whether the flight still had the right to.
-    pub(super) fn commit(
-        &self,
-        pilot: &Pilot<P>,
-        item: Item<P::Head>,
-        content: &Content,
-        hot: bool,
-    ) -> bool {
-        self.keep(pilot, None, item, hot, || content.detach())
+    pub(super) fn has_room_for(&self, part: Part) -> bool {
+        self.store.capacity(part == Part::Hot) > 0
     }
 
-    /// Like [`Self::commit`], and with a `permit` also for the shared store.
+    /// Stores a result unless it has been overtaken. Says whether it is one to keep, so that the
+    /// shared store may have it too.
     pub(super) fn keep(
         &self,
-        pilot: &Pilot<P>,
-        permit: Option<Box<dyn Permit>>,
+        policy: &P,
+        claim: &Claim<P::Head>,
         item: Item<P::Head>,
-        hot: bool,
-        content: impl FnOnce() -> Content,
+        body: Charged,
+        part: Part,
     ) -> bool {
-        if self.store.capacity(hot) == 0 || self.node().is_closed() {
-            return false;
-        }
-        let (content, now, key) = (content(), self.clock.now(), &pilot.flight.key);
-        let Some((head, head_size)) = self.policy.for_store(&item.head, &content) else {
+        let Some((head, head_size)) = policy.for_store(&item.head, body.content()) else {
             return false;
         };
-        let oversized = content.data.len().max(head_size) > self.settings.max_entry + 1024;
-        let tags = item.tags.clone();
-        let shared = permit
-            .filter(|_| !oversized)
-            .and_then(|p| Some((p, self.deposit(&item, &content).ok()?)));
-        let entry = Entry::new(key, Item { head, ..item }, content);
+        let fits = body.content().data.len().max(head_size) <= self.settings.max_entry + FRAMING;
+        if !fits {
+            self.limits.add(Limit::EntrySize);
+        }
+        let (now, tags) = (self.clock.now(), item.tags.clone());
+        let entry = Entry::new(&claim.key().bytes, Item { head, ..item }, body);
         // An entry that cannot be kept still takes the place of the one before it.
-        let keep = !oversized && now < entry.item.life.end();
-        let weight = if keep { entry.weight(head_size) } else { usize::MAX };
+        let is_kept = fits && now < entry.item.life.end();
+        let weight = if is_kept { entry.weight(head_size) } else { usize::MAX };
+        // The body itself is among the held bytes until it is stored.
+        let room = self.budget.store_room(entry.body_len());
+        let replaces = |new: &P::Head, old: &P::Head| policy.replaces(new, old);
         self.start_sweeping();
-        pilot.flight.unless_overtaken(&tags, || {
-            self.store.insert(entry, weight, hot, now, |new, old| self.policy.replaces(new, old));
-            shared.into_iter().for_each(|(permit, deposit)| permit.keep(deposit));
-        })
+        let insert = || self.store.insert(entry, weight, part == Part::Hot, room, now, replaces);
+        let stored = claim.if_current(&tags, insert).map(drop);
+        if stored == Err(Validity::Unknown) {
+            self.limits.add(Limit::Removals);
+        }
+        fits && stored.is_ok()
     }
 
-    pub(super) fn remember_uncacheable(&self, pilot: &Pilot<P>, credentials: u8) {
+    /// The service has given something that is not stored, so the entry that suits `query` is out
+    /// of date. Says whether the flight was still current: what an overtaken one would find in the
+    /// entry's place is newer than its own result.
+    pub(super) fn drop_entry(&self, policy: &P, claim: &Claim<P::Head>, query: &P::Query) -> bool {
+        let found = self.find(policy, &claim.key().bytes, query, self.clock.now());
+        let discard = || found.entry.iter().for_each(|(entry, _)| self.store.discard(entry));
+        claim.if_current(&Tags::default(), discard).is_ok()
+    }
+
+    pub(super) fn remember_private(&self, claim: &Claim<P::Head>, credentials: u8) {
         let until = self.clock.now().plus(self.settings.uncacheable_for);
-        pilot.flight.unless_overtaken(&Tags::default(), || {
-            self.passes.add(&pilot.flight.key, credentials, until)
-        });
+        let remember = || self.private_keys.add(claim.key().hash, credentials, until);
+        let _overtaken = claim.if_current(&Tags::default(), remember);
     }
 
-    /// The caller holds the node's gate, so no flight starts between the two steps.
-    pub(super) async fn apply(&self, targets: &[Target], cause: Cause) {
-        self.counters.add(Count::Invalidation);
+    /// Applies an invalidation, whatever its source.
+    pub(super) async fn invalidate(&self, targets: &[Target]) {
+        let _removing = self.flights.begin_removal(targets, Cause::Removal);
         for target in targets {
-            self.flights.overtake(target, cause);
             self.store.remove(target).await;
             match target {
-                Target::Key(key) => (0..4).for_each(|c| self.passes.remove(key, c)),
-                Target::Prefix(_) | Target::All => self.passes.clear(),
+                Target::Key(key) => {
+                    self.private_keys.remove_all(self.flights.hashing().of(&key[..]))
+                }
+                Target::Prefix(_) | Target::All => self.private_keys.clear(),
                 Target::Tag(_) => {}
             }
             tokio::task::coop::consume_budget().await;
+        }
+    }
+
+    /// Invalidates the claim's key and stores `value` there, so that a reader finds the old value
+    /// or the new one. If a removal has overtaken the claim, the two were concurrent, and the
+    /// removal wins.
+    pub(super) async fn replace(
+        &self,
+        policy: &P,
+        claim: &Claim<P::Head>,
+        value: impl FnOnce() -> Option<Item<P::Head>>,
+    ) {
+        let key = [Target::Key(claim.key().bytes.clone())];
+        let _removing = self.flights.begin_removal(&key, Cause::Set);
+        self.private_keys.remove_all(claim.key().hash);
+        if !value()
+            .is_some_and(|item| self.keep(policy, claim, item, Charged::default(), Part::Owned))
+        {
+            self.store.remove(&key[0]).await;
         }
     }
 
@@ -140,12 +192,12 @@ impl<P: Rules> Group<P> {
     fn start_sweeping(&self) {
         let Some(interval) = self.settings.sweep_interval else { return };
         self.sweeper.get_or_init(|| {
-            let group: Weak<Self> = self.me.clone();
+            let (store, clock) = (Arc::downgrade(&self.store), self.clock);
             AbortOnDropHandle::new(tokio::spawn(async move {
                 loop {
                     sleep(interval).await;
-                    let Some(group) = group.upgrade() else { return };
-                    group.store.sweep(group.clock.now()).await;
+                    let Some(store) = store.upgrade() else { return };
+                    store.sweep(clock.now()).await;
                 }
             }))
         });

@@ -1,67 +1,72 @@
 //! One named cache: the read path, its flights, its writes and its counters.
 //!
-//! Start with `read.rs`.
+//! Start with `read.rs`, and then `decide/`, which has its rules.
 
-mod ask;
+mod decide;
+mod ending;
+mod filling;
 mod flight;
+mod flights;
 mod hand_off;
-mod land;
+#[cfg(test)]
+mod interleavings;
+mod lead;
 mod load;
 mod local;
-mod parcel;
-mod passes;
+mod outcome;
 mod policy;
-mod pump;
+mod private_keys;
 mod read;
 mod serve;
 mod settings;
 mod shared;
-mod trip;
+mod wire;
 mod write;
 
 use std::{
     fmt,
-    sync::{Arc, OnceLock, Weak, atomic::AtomicUsize},
+    sync::{Arc, Weak},
 };
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use tokio_util::task::AbortOnDropHandle;
+use tokio::time::timeout;
 
-use self::{flight::Flights, passes::Passes};
+use self::local::Local;
 pub(crate) use self::{
+    decide::Read,
+    outcome::Requester,
     policy::{Fit, Load, NoLoad, OwnerLoad, Prepared, Rules, Stale},
     settings::Settings,
-    trip::{Plan, Source},
 };
 use crate::{
-    cluster::{Cause, Cluster, Node, Session, Tenant, tier::Tier},
+    cluster::{
+        AnyGroup, Cluster, Node, Session,
+        tier::{Pushed, Tier},
+    },
     entry::Target,
-    error::ConfigError,
-    peer::{message::Call, stream::Stream},
-    stats::{Counters, Stats},
-    store::Storage,
+    error::{ConfigError, WriteError},
+    peer::{
+        message::Call,
+        stream::{Lost, Stream},
+    },
+    removals::HashedKey,
+    stats::{Counters, Limit, Stats},
     time::Clock,
 };
 
 pub struct Group<P: Rules> {
     name: Bytes,
-    me: Weak<Self>,
     pub(crate) cluster: Cluster,
     pub(crate) clock: Clock,
     pub(crate) policy: P,
     pub(crate) counters: Counters,
     pub(crate) settings: Settings,
-    store: Storage<P::Head>,
-    flights: Arc<Flights<P>>,
-    passes: Passes,
+    local: Local<P>,
     tier: Option<Arc<dyn Tier>>,
-    /// The bytes that fills hold.
-    filling: Arc<AtomicUsize>,
     /// Weak, because a loader holds the layer and so this group.
     loader: Mutex<Option<Weak<dyn OwnerLoad<P>>>>,
-    sweeper: OnceLock<AbortOnDropHandle<()>>,
 }
 
 impl<P: Rules> Group<P> {
@@ -71,24 +76,23 @@ impl<P: Rules> Group<P> {
         policy: P,
         settings: Settings,
     ) -> Result<Arc<Self>, ConfigError> {
-        let settings = settings.resolve()?;
+        let (settings, counters) = (settings.resolve()?, Counters::default());
+        let clock = cluster.node().clock;
         let group = Arc::new_cyclic(|me: &Weak<Self>| Self {
             name: Bytes::copy_from_slice(name.as_bytes()),
-            me: me.clone(),
-            clock: cluster.node().clock,
-            tier: settings.shared.then(|| cluster.node().tier_for(name, me.clone())).flatten(),
-            cluster,
-            policy,
-            counters: Counters::default(),
-            store: Storage::new(settings.sizing(), settings.store.clone()),
-            settings,
-            flights: Flights::new(),
-            passes: Passes::default(),
-            filling: Arc::default(),
+            tier: cluster
+                .tiers()
+                .filter(|_| settings.shared)
+                .map(|t| t.for_group(name, me.clone())),
+            local: Local::new(&settings, clock, counters.limits.clone()),
             loader: Mutex::new(None),
-            sweeper: OnceLock::new(),
+            cluster,
+            clock,
+            policy,
+            counters,
+            settings,
         });
-        group.node().register(name, group.me.clone())?;
+        group.node().groups.add(name, Arc::<Self>::downgrade(&group))?;
         Ok(group)
     }
 
@@ -105,60 +109,102 @@ impl<P: Rules> Group<P> {
     pub(crate) fn set_loader(&self, loader: &Arc<dyn OwnerLoad<P>>) {
         *self.loader.lock() = Some(Arc::downgrade(loader));
     }
-}
 
-impl<P: Rules> Tenant for Group<P> {
-    fn stats(&self) -> Stats {
-        self.counters.snapshot(self.store.stats(), self.settings.memory, self.clock.now())
+    fn loader(&self) -> Option<Arc<dyn OwnerLoad<P>>> {
+        self.loader.lock().as_ref()?.upgrade()
     }
 
-    fn invalidate<'a>(&'a self, targets: &'a [Target], cause: Cause) -> BoxFuture<'a, ()> {
-        Box::pin(self.apply(targets, cause))
+    /// Whether this node holds a fresh entry for `key`. It does not count as a use.
+    pub(crate) fn holds(&self, key: &[u8]) -> bool {
+        let now = self.clock.now();
+        self.local.store.variants(key).iter().any(|entry| now < entry.item.life.expires)
+    }
+
+    /// The lane that any read of this variant looks in.
+    fn lane_of(&self, key: &HashedKey, variant: &P::Variant) -> u64 {
+        self.local.flights.hashing().of((key.hash, variant))
+    }
+
+    fn call(&self, peer: &Session, call: Call) -> Stream {
+        self.node().invalidations.call(peer, &self.name, call)
+    }
+
+    /// Comes before every answer to `peer`. The caller runs it to its end.
+    async fn catch_up(&self, peer: &Session) -> Result<(), Lost> {
+        self.node().invalidations.catch_up(peer, Some(&self.name)).await
+    }
+
+    /// Whether the barrier covers all that could have removed `key`, so that what `peer` sends for
+    /// it may be stored. A member of the first release does not follow the shared store for others.
+    async fn may_keep_from(&self, peer: &Session, key: &[u8]) -> bool {
+        let Some(tier) = &self.tier else { return true };
+        tier.follow(key).await;
+        peer.hello.knows_marks || !tier.has_outside_writers()
+    }
+
+    /// Bounds an exchange with a member, which may answer pings and still be stuck.
+    async fn in_time<T>(&self, exchange: impl Future<Output = Result<T, Lost>>) -> Result<T, Lost> {
+        let ended = timeout(self.settings.max_exchange(), exchange).await;
+        ended.inspect_err(|_| self.counters.limits.add(Limit::PeerWait)).unwrap_or(Err(Lost))
+    }
+}
+
+impl<P: Rules> AnyGroup for Group<P> {
+    fn stats(&self) -> Stats {
+        let Local { store, budget, .. } = &self.local;
+        self.counters.snapshot(store.stats(), self.settings.memory, budget.held(), self.clock.now())
+    }
+
+    fn count(&self, limit: Limit) {
+        self.counters.limits.add(limit);
+    }
+
+    fn is_empty(&self) -> bool {
+        self.local.flights.is_idle() && self.local.store.stats().iter().all(|part| part.items == 0)
+    }
+
+    fn invalidate<'a>(
+        &'a self,
+        targets: &'a [Target],
+        pushed: Option<Pushed<'a>>,
+    ) -> BoxFuture<'a, ()> {
+        Box::pin(write::apply(self, targets, pushed))
     }
 
     fn owe(&self, targets: &[Target]) {
         self.tier.iter().for_each(|tier| tier.owe(targets));
     }
 
-    #[cfg(feature = "redis")]
-    fn receive<'a>(
-        &'a self,
-        targets: &'a [Target],
-        pushed: Option<crate::cluster::tier::Pushed<'a>>,
-    ) -> BoxFuture<'a, ()> {
-        Box::pin(self.receive_change(targets, pushed))
+    fn may_owe(&self) -> bool {
+        self.tier.as_ref().is_none_or(|tier| tier.may_owe())
     }
 
     fn serve(self: Arc<Self>, session: &Arc<Session>, stream: Stream, call: Call) {
         if let Call::Ask(key, ask) = call {
-            return self.serve_ask(session, stream, key, ask);
+            return serve::ask(self, session, stream, key, ask);
         }
         let (peer, node) = (session.clone(), self.node().clone());
-        node.spawn(async move {
+        node.tasks.spawn(async move {
             // A lost peer needs no more from this node than the dropped stream.
             let _lost = match call {
-                Call::Copy(key) => self.serve_copy(&peer, stream, key).await,
-                Call::Offer(keys) => self.serve_offer(&peer, stream, keys).await,
-                Call::Set(key) => self.serve_set(&peer, stream, key).await,
+                Call::Copy(key) => hand_off::serve_copy(&self, &peer, stream, key).await,
+                Call::Offer(keys) => hand_off::serve_offer(&self, &peer, stream, keys).await,
+                Call::Set(key) => write::serve_set(&self, &peer, stream, key).await,
                 Call::Ask(..) => Ok(()),
             };
         });
     }
 
-    #[cfg(feature = "admin")]
-    fn remove(
-        self: Arc<Self>,
-        target: Target,
-    ) -> BoxFuture<'static, Result<(), crate::WriteError>> {
+    fn remove(self: Arc<Self>, target: Target) -> BoxFuture<'static, Result<(), WriteError>> {
         Box::pin(async move { self.remove_everywhere(vec![target]).await })
     }
 
     fn hand_off(&self) -> BoxFuture<'_, bool> {
-        Box::pin(self.offer_entries())
+        Box::pin(hand_off::offer_entries(self))
     }
 
     fn drained(&self) -> BoxFuture<'_, ()> {
-        Box::pin(self.flights.drained())
+        Box::pin(self.local.flights.drained())
     }
 }
 

@@ -1,13 +1,13 @@
 //! What the engine needs to know about a kind of service.
 
-use std::sync::Arc;
+use std::{hash::Hash, sync::Arc};
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
 
 use crate::{
     body::Content,
-    entry::{Answer, Item},
+    entry::{Answer, Item, Outage},
     error::{BoxError, Failure},
     store::Entry,
     time::{Standing, Tick},
@@ -31,8 +31,16 @@ pub trait Rules: Send + Sync + Sized + 'static {
     type Head: Clone + Send + Sync + 'static;
     /// What the owner needs to know of a request, beside its key.
     type Query: Send + Sync + 'static;
+    /// Which of a key's results a request wants.
+    type Variant: Default + Hash + PartialEq + Send + Sync;
 
-    fn fit(&self, _query: &Self::Query, _head: &Self::Head) -> Fit {
+    /// The request's variant, if its key varies as `like` does, or as every key does.
+    fn variant_for(&self, _query: &Self::Query, _like: Option<&Self::Head>) -> Self::Variant {
+        Self::Variant::default()
+    }
+
+    /// `variant` is the request's, for a key that varies as `head` does.
+    fn fit(&self, _query: &Self::Query, _variant: &Self::Variant, _head: &Self::Head) -> Fit {
         Fit::Yes
     }
 
@@ -45,18 +53,13 @@ pub trait Rules: Send + Sync + Sized + 'static {
         item.life.covers_error(now)
     }
 
-    /// Whether two requests want the same variant, if the key still varies as `hint` did.
-    fn same_variant(&self, _hint: &Self::Head, _a: &Self::Query, _b: &Self::Query) -> bool {
-        true
-    }
-
     /// Whether `new` takes the place of `old`, or is stored beside it.
     fn replaces(&self, _new: &Self::Head, _old: &Self::Head) -> bool {
         true
     }
 
     /// Tells a key's variants apart in the shared store.
-    fn variant(&self, _head: &Self::Head) -> Bytes {
+    fn variant_name(&self, _head: &Self::Head) -> Bytes {
         Bytes::new()
     }
 
@@ -69,6 +72,16 @@ pub trait Rules: Send + Sync + Sized + 'static {
     /// private for one kind says nothing about another.
     fn credentials(&self, _query: &Self::Query) -> u8 {
         0
+    }
+
+    /// The same for the requests of one client, on every member, and different for another's.
+    fn client(&self, _query: &Self::Query) -> u64 {
+        0
+    }
+
+    /// What others may know of a result, if it says that the service is failing.
+    fn outage(&self, _query: &Self::Query, _head: &Self::Head) -> Option<Outage> {
+        None
     }
 
     /// The head without the parts that only the caller whose request ran may see.

@@ -1,53 +1,51 @@
-//! The read path, from top to bottom.
+//! The read path: the loop that carries out what [`decide`](super::decide) says.
 //!
-//! 1. The policy has made a key.
-//! 2. [`Group::hit`]: a fresh local entry answers at once.
-//! 3. [`Group::read`]: otherwise the request joins this node's flight for the key, or starts it.
-//! 4. [`Group::fly`]: a non-owner's flight asks the owner. The owner's asks the previous owner,
-//!    then the shared store, then the wrapped service.
-//! 5. [`Group::land`]: the result streams to every waiter while it fills, and is stored.
+//! 1. The policy has made a key, and [`Group::hit`] found no fresh entry for it.
+//! 2. The read looks in the store, and then at the open flights, and takes the next [`Step`].
+//! 3. If it leads a flight, `lead.rs` gets the result and `ending.rs` shares and stores it. If it
+//!    waits for one, [`judge`] says whether the result is for it.
+//! 4. After a [`Setback`] it goes round again, in the state that [`Read::after`] gives.
 
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use smallvec::SmallVec;
+use tokio::time::timeout;
 use tracing::Instrument;
 
 use super::{
     Group,
-    flight::{Flight, KeyFlights, Landing, Role, Waiter},
-    load::is_loading,
-    policy::{Fit, Load, Rules},
-    trip::{Outcome, Plan, Route, Source, Trip, Unanswered},
+    decide::{Company, Known, Lane, Offer, Open, Owner, Read, Route, Setback, Step, judge},
+    flight::{Ending, Purpose, Waiter},
+    flights::{Claim, Lanes, Slot},
+    lead::Leader,
+    load::running_flight,
+    local::{Found, Part},
+    outcome::{Outcome, Requester, Unanswered},
+    policy::{Load, Rules},
 };
 use crate::{
-    cluster::Owner,
-    entry::{Answer, Share, Trail},
+    cluster::{self, Session},
+    entry::{Answer, Provenance, Share},
     error::Failure,
     peer::message::Want,
-    stats::{Bypass, Count},
+    removals::{Bringing, HashedKey, Position},
+    stats::{Bypass, Count, Limit},
     store::Entry,
-    time::Standing,
+    time::{Standing, Tick},
 };
 
-/// Flights that one read waits for in vain before it stops sharing them.
-const MAX_ROUNDS: usize = 8;
-
-enum Boarding<P: Rules, L> {
-    Hit(Arc<Entry<P::Head>>, Standing, Source<L>),
-    Wait(Waiter<P>, Source<L>),
-    Lead(Trip<P, L>),
-    Stop(Option<Failure>),
-}
-
 impl<P: Rules> Group<P> {
-    /// Offers the local entries for `key` to `answer`, which takes one if it is fresh.
+    /// Offers the local entries for `key` to `answer`, which takes one if it is fresh. It runs
+    /// under a lock, so it must be quick.
     #[inline]
     pub(crate) fn hit<R>(
         &self,
         key: &[u8],
         mut answer: impl FnMut(&Entry<P::Head>) -> Option<R>,
     ) -> Option<R> {
-        self.store.read(key, |entry| answer(entry).inspect(|_| self.counters.hit(entry.is_hot())))
+        let count = |entry: &Entry<_>| self.counters.hit(entry.is_hot());
+        self.local.store.read(key, |entry| answer(entry).inspect(|_| count(entry)))
     }
 
     /// Reads a key that [`Self::hit`] did not answer.
@@ -55,265 +53,341 @@ impl<P: Rules> Group<P> {
         self: &Arc<Self>,
         key: Bytes,
         query: Arc<P::Query>,
-        mut source: Source<L>,
-        mut plan: Plan,
+        requester: Requester<L>,
+        mut read: Read,
     ) -> Outcome<P, L::Error> {
-        self.node().settle().await;
-        let mut hint = None;
-        let mut round = 0;
+        self.node().members.settle().await;
+        let mut reading = Reading {
+            group: self,
+            key: self.local.hash(key),
+            query,
+            requester,
+            deadline: self.clock.now().plus(self.settings.max_waiting()),
+            began: None,
+            last_head: None,
+            slot: None,
+            is_counted: !read.is_counted(),
+        };
         loop {
-            plan.alone |= round >= MAX_ROUNDS;
-            let counted = round == 0 && !source.is_peer() && plan.want != Want::Refresh;
-            round += 1;
-            let board =
-                |flights: &mut _| self.board(flights, &key, &query, source, &mut plan, &mut hint);
-            let boarding = self.node().gate.pass(|| self.flights.with_key(&key, board)).await;
-            if counted {
-                self.count_read(&boarding, plan);
-            }
-            let outcome;
-            (outcome, source) = match boarding {
-                Boarding::Stop(None) => return Err(Unanswered::Absent),
-                Boarding::Stop(Some(refusal)) => {
-                    self.counters.add(Count::Refusal);
-                    return Err(Unanswered::Failed(refusal, None));
-                }
-                Boarding::Hit(entry, standing, source) => {
-                    if standing == Standing::Refresh {
-                        self.refresh(key, query, source);
+            let setback = match reading.step(&read).await {
+                None => continue,
+                Some(Err(Unanswered::Setback(setback))) if reading.can_go_on() => setback,
+                Some(outcome) => return outcome,
+            };
+            let counted = read.is_counted();
+            read =
+                read.after(setback, || self.policy.client(&reading.query)).inspect_err(|last| {
+                    if counted && matches!(last, Setback::Outage(_)) {
+                        self.counters.limits.add(Limit::Probes);
                     }
-                    return Ok(entry.answer(Share::Store));
-                }
-                Boarding::Wait(waiter, source) => {
-                    (self.wait(waiter, &query, &mut plan, &mut hint).await, source)
-                }
-                Boarding::Lead(trip) => self.lead(trip).await,
-            };
-            match outcome {
-                Err(Unanswered::Again { own }) if !source.is_spent() => {
-                    plan.route = if own { plan.route.max(Route::Own) } else { plan.route };
-                }
-                Err(Unanswered::Withheld { .. }) if matches!(source, Source::Caller(_)) => {
-                    plan = Plan { alone: true, route: Route::Here, ..plan };
-                }
-                Ok(answer) if plan.want == Want::Read && self.is_due(&query, &answer) => {
-                    self.refresh(key, query, source);
-                    return Ok(answer);
-                }
-                outcome => return outcome,
+                })?;
+            read.limit_reached(setback).inspect(|&limit| self.counters.limits.add(limit));
+        }
+    }
+}
+
+/// A read with all that it needs to take its steps.
+struct Reading<'a, P: Rules, L> {
+    group: &'a Arc<Group<P>>,
+    key: HashedKey,
+    query: Arc<P::Query>,
+    requester: Requester<L>,
+    /// From then on it starts no other wait.
+    deadline: Tick,
+    /// The invalidations that its answer must reflect.
+    began: Option<Position>,
+    /// The last result that it waited for, which shows how the key varies.
+    last_head: Option<P::Head>,
+    /// The slot that it queued for.
+    slot: Option<Slot>,
+    is_counted: bool,
+}
+
+/// A [`Step`], with the place in a flight that was taken for it.
+enum Taken<H> {
+    Waiter(Waiter<H>),
+    Claim(Claim<H>, Route, Company),
+    Other(Step),
+}
+
+impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
+    fn can_go_on(&self) -> bool {
+        !matches!(self.requester, Requester::Spent)
+    }
+
+    /// `None` if the read must decide again.
+    async fn step(&mut self, read: &Read) -> Option<Outcome<P, L::Error>> {
+        let (group, now) = (self.group, self.group.clock.now());
+        let found = group.local.find(&group.policy, &self.key.bytes, &self.query, now);
+        let (owner, session) = self.owner(read);
+        let step = match self.decide(read, &found, owner, now)? {
+            Taken::Waiter(waiter) => {
+                drop(found);
+                self.count(Count::Miss);
+                let outcome = self.wait(waiter).await;
+                return Some(self.refresh_if_due(read, outcome));
+            }
+            Taken::Claim(claim, route, company) => {
+                let leader = self.lead(read, claim, route, company, found, owner)?;
+                let requester = std::mem::replace(&mut self.requester, Requester::Spent);
+                let outcome;
+                (outcome, self.requester) =
+                    leader.run(read.clone(), route, company, session, requester).await;
+                return Some(self.refresh_if_due(read, outcome));
+            }
+            Taken::Other(step) => step,
+        };
+        if let (Step::Answer, Some((entry, standing))) = (&step, &found.entry) {
+            return Some(Ok(self.answer(entry, *standing)));
+        }
+        drop(found);
+        self.count(Count::Miss);
+        match step {
+            Step::AwaitOwner => {
+                let lost = read.lost_owners().unwrap_or_default();
+                group.node().members.find_owner(&self.key.bytes, lost).await;
+                None
+            }
+            Step::Queue => {
+                let queue =
+                    timeout(group.settings.load_timeout, group.local.flights.wait_for_slot());
+                self.slot = Box::pin(queue).await.ok().flatten();
+                self.slot.is_none().then(|| self.refuse(Failure::TooManyLoads))
+            }
+            Step::Refuse(failure) => Some(self.refuse(failure)),
+            Step::Skip | Step::Answer | Step::Wait(_) | Step::Lead { .. } => {
+                Some(Err(Unanswered::Absent))
             }
         }
     }
 
-    /// Decides what a read does next. It looks at the store again, under the key's lock: a flight
-    /// stores its result before it ends, so one of the two is always found.
-    fn board<L>(
-        &self,
-        flights: &mut KeyFlights<P>,
-        key: &Bytes,
-        query: &Arc<P::Query>,
-        source: Source<L>,
-        plan: &mut Plan,
-        hint: &mut Option<P::Head>,
-    ) -> Boarding<P, L> {
-        let now = self.clock.now();
-        let stale = match self.find(key, query, now, hint) {
-            Some((entry, standing)) if plan.accepts(standing) => {
-                return Boarding::Hit(entry, standing, source);
+    fn owner(&self, read: &Read) -> (Owner, Option<Arc<Session>>) {
+        let members = &self.group.node().members;
+        match read.lost_owners().map(|lost| members.owner(&self.key.bytes, lost)) {
+            None | Some(cluster::Owner::Me) => (Owner::Me, None),
+            Some(cluster::Owner::Peer(session)) => {
+                (Owner::Member(session.hello.run), Some(session))
             }
-            Some((entry, standing)) => {
-                plan.alone |= standing == Standing::SingleUse;
-                Some(entry)
-            }
-            None => None,
-        };
-        if plan.want == Want::Read && self.passes.contains(key, self.policy.credentials(query), now)
-        {
-            *plan = Plan { alone: true, route: Route::Here, ..*plan };
+            Some(cluster::Owner::Untried(_)) => (Owner::Untried, None),
         }
+    }
 
-        let may_join = |flight: &&Arc<Flight<P>>| {
-            let role_suits = match flight.role {
-                Role::Owning => true,
-                Role::Asking => plan.route == Route::Ring && plan.want == Want::Read,
-                Role::Refreshing => plan.route == Route::Ring && plan.want == Want::Refresh,
-                Role::Alone | Role::Setting => false,
-            };
-            let alike = |other: &Arc<P::Query>| {
-                hint.as_ref().is_none_or(|hint| self.policy.same_variant(hint, query, other))
-                    && (!plan.own_kind
-                        || self.policy.credentials(query) == self.policy.credentials(other))
-            };
-            role_suits && flight.query.as_ref().is_some_and(alike) && flight.is_open()
-        };
-        match if plan.alone { None } else { flights.iter().find(may_join) } {
-            // A load that reads its own key would wait for itself.
-            Some(flight) if is_loading(flight) => {
-                *plan = Plan { alone: true, route: Route::Here, ..*plan };
-            }
-            Some(_) if plan.want == Want::Refresh && !source.is_peer() => {
-                return Boarding::Stop(None);
-            }
-            Some(flight) => {
-                return match flight.join(self.settings.max_waiters) {
-                    Ok(waiter) => Boarding::Wait(waiter, source),
-                    Err(refusal) => Boarding::Stop(Some(refusal)),
+    /// Decides under the flights' lock, and joins or starts a flight before it lets go. `None` if
+    /// another read took the last slot meanwhile.
+    fn decide(
+        &mut self,
+        read: &Read,
+        found: &Found<P>,
+        owner: Owner,
+        now: Tick,
+    ) -> Option<Taken<P::Head>> {
+        let Group { local, policy, settings, .. } = &**self.group;
+        let (credentials, running) = (policy.credentials(&self.query), running_flight());
+        let (lanes, looked_in) = self.lanes(read.lane(), found);
+        let is_private = local.private_keys.contains(self.key.hash, credentials, now);
+        let slot = self.slot.take();
+
+        let flights = local.flights.lock();
+        let began = *self.began.get_or_insert(flights.position());
+        let candidates = flights.open(&self.key, &lanes[..looked_in], began);
+        let open = candidates.iter().map(|flight| Open {
+            route: flight.purpose().route,
+            want: flight.purpose().want,
+            has_same_credentials: flight.purpose().credentials == credentials,
+            is_full: flight.waiters() >= settings.max_waiters,
+            is_waiting_for_read: running == Some(flight.id()),
+        });
+        let step = read.next_step(&Known {
+            entry: found.entry.as_ref().map(|(_, standing)| *standing),
+            is_private,
+            owner,
+            flights: &open.collect::<SmallVec<[_; 2]>>(),
+            has_slot: slot.is_some() || local.flights.has_slot(),
+            is_nested: running.is_some(),
+            is_overdue: now >= self.deadline,
+        });
+        let taken = match step {
+            Step::Wait(index) => candidates.get(index).map(|f| Taken::Waiter(f.join(began))),
+            Step::Lead { route, company, takes_slot } => {
+                let slot = slot.or_else(|| takes_slot.then(|| local.flights.take_slot()).flatten());
+                let (key, purpose) =
+                    (self.key.clone(), Purpose { route, want: read.want(), credentials });
+                let claim = match company {
+                    _ if takes_slot && slot.is_none() => return None,
+                    Company::Shared => flights.start(key, purpose, lanes, slot),
+                    Company::AloneHere | Company::Alone => flights.claim(key, Bringing::Load, slot),
                 };
+                return Some(Taken::Claim(claim, route, company));
             }
-            None if !plan.alone && self.flights.shared() >= self.settings.max_loads => {
-                return Boarding::Stop(Some(Failure::TooManyLoads));
-            }
-            None => {}
-        }
-
-        let owned = plan.route == Route::Own || matches!(self.node().owner(key, &[]), Owner::Me);
-        let role = match plan.want {
-            _ if plan.alone => Role::Alone,
-            _ if owned => Role::Owning,
-            Want::Refresh => Role::Refreshing,
-            Want::Read | Want::Peek => Role::Asking,
+            step => Some(Taken::Other(step)),
         };
-        let pilot = self.flights.start(flights, key.clone(), role, Some(query.clone()));
-        Boarding::Lead(Trip::new(pilot, query.clone(), source, *plan, owned, stale))
+        drop(flights);
+        taken
     }
 
-    /// Takes a flight's result only if the store would have given it to this request.
-    async fn wait<E>(
-        &self,
-        waiter: Waiter<P>,
-        query: &P::Query,
-        plan: &mut Plan,
-        hint: &mut Option<P::Head>,
-    ) -> Outcome<P, E> {
-        let shared = match waiter.landing().await {
-            Landing::Answer(shared) => shared,
-            Landing::Released { remember } => {
-                let leaders =
-                    waiter.flight.query.as_ref().map_or(0, |q| self.policy.credentials(q));
-                if leaders != 0 && leaders != self.policy.credentials(query) {
-                    plan.own_kind = true;
-                    return Err(Unanswered::Again { own: false });
-                }
-                return Err(Unanswered::Withheld { remember: *remember });
+    /// The lanes that a flight of this read would be in, and how many of them the read looks in.
+    /// The later ones are for reads that know less about the key than this one.
+    fn lanes(&self, lane: Lane, found: &Found<P>) -> (Lanes, usize) {
+        let (group, policy, query) = (self.group, &self.group.policy, &*self.query);
+        let learnt = self.last_head.as_ref().map(|head| policy.variant_for(query, Some(head)));
+        let known = group.lane_of(&self.key, learnt.as_ref().unwrap_or(&found.variant));
+        let narrow = || group.local.flights.hashing().of((known, lane, policy.credentials(query)));
+        let mut lanes = match lane {
+            Lane::Probe(_) | Lane::Failing(_) => return (Lanes::from_slice(&[narrow()]), 1),
+            Lane::OwnKind => Lanes::from_slice(&[narrow(), known]),
+            Lane::Anyone => Lanes::from_slice(&[known]),
+        };
+        let looked_in = lanes.len();
+        if learnt.is_some() || !found.is_empty() {
+            lanes.push(group.lane_of(&self.key, &policy.variant_for(query, None)));
+            lanes.dedup();
+        }
+        (lanes, looked_in)
+    }
+
+    fn answer(&mut self, entry: &Entry<P::Head>, standing: Standing) -> Answer<P::Head> {
+        self.group.local.store.count_use(entry);
+        if standing == Standing::Refresh {
+            if !self.is_counted {
+                self.group.counters.add(Count::StaleHit);
             }
-            Landing::Again { own } => return Err(Unanswered::Again { own: *own }),
-            Landing::Failed(failure) => {
-                self.counters.add(Count::Coalesced);
-                return Err(Unanswered::Failed(failure.clone(), None));
+            self.refresh();
+        }
+        self.count(if entry.is_hot() { Count::HotHit } else { Count::MainHit });
+        entry.answer(Share::Store)
+    }
+
+    async fn wait(&mut self, waiter: Waiter<P::Head>) -> Outcome<P, L::Error> {
+        let (group, policy, query) = (self.group, &self.group.policy, &*self.query);
+        let shared = match waiter.ending().await {
+            Ending::Shared(shared) => shared,
+            Ending::Failed(failure) => {
+                group.counters.add(Count::Coalesced);
+                return Err(failure.clone().into());
+            }
+            Ending::Setback(setback) => {
+                let leaders = waiter.flight().purpose().credentials;
+                return Err(setback.for_waiter(leaders, policy.credentials(query)).into());
             }
         };
-        let item = &shared.item;
-        *hint = Some(item.head.clone());
-        if waiter.came_too_late_for(&item.tags) {
-            waiter.flight.close();
-            return Err(Unanswered::Again { own: false });
-        }
-        match self.policy.fit(query, &item.head) {
-            Fit::Yes => {}
-            Fit::OtherVariant => return Err(Unanswered::Again { own: false }),
-            Fit::Refused => return Err(Unanswered::Withheld { remember: false }),
-        }
-        let mut now = self.clock.now();
-        if waiter.early && shared.trail.loaded {
+        let (item, mut now) = (&shared.item, group.clock.now());
+        if waiter.is_early() && shared.provenance.loaded {
             // A load may take longer than its result lives. Those who waited for it still share.
             now = now.min(item.life.expires.minus(Duration::from_nanos(1)));
         }
-        let usable = match shared.share {
-            Share::Store => self.policy.standing(query, item, now),
-            Share::Fallback if !self.policy.covers_error(query, item, now) => Standing::SingleUse,
-            _ => Standing::Fresh,
-        };
-        match usable {
-            Standing::Fresh | Standing::Refresh => {
-                let answer = shared.answer().ok_or(Unanswered::Withheld { remember: false })?;
-                self.counters.add(Count::Coalesced);
-                return Ok(Answer { trail: Trail { coalesced: true, ..answer.trail }, ..answer });
-            }
-            Standing::Stale if item.life.expires <= now => waiter.flight.close(),
-            Standing::Stale | Standing::SingleUse => plan.alone = true,
+        let verdict = judge(Offer {
+            share: shared.share,
+            fit: policy.fit(query, &policy.variant_for(query, Some(&item.head)), &item.head),
+            standing: policy.standing(query, item, now),
+            has_expired: item.life.expires <= now,
+            covers_error: policy.covers_error(query, item, now),
+            is_overtaken: waiter.is_overtaken(),
+            outage: shared.outage,
+        });
+        match verdict {
+            Err(Setback::OtherVariant) => self.last_head = Some(item.head.clone()),
+            // Or the read would find the same flight again, for as long as its body fills.
+            Err(Setback::Missed) => waiter.flight().close(),
+            _ => {}
         }
-        Err(Unanswered::Again { own: false })
+        verdict?;
+        let answer = shared.answer().ok_or(Setback::Unbuffered)?;
+        group.counters.add(Count::Coalesced);
+        Ok(Answer { provenance: Provenance { coalesced: true, ..answer.provenance }, ..answer })
     }
 
-    /// Runs a flight on a task of its own if others may join it, so that it outlives its caller.
-    /// Gives back the source unless its request ran.
-    async fn lead<L: Load<P>>(
-        self: &Arc<Self>,
-        trip: Trip<P, L>,
-    ) -> (Outcome<P, L::Error>, Source<L>) {
-        self.counters.add(Count::Flight);
-        if trip.plan.want == Want::Refresh {
-            self.counters.add(Count::Refresh);
-        }
-        let span = tracing::debug_span!("flight", group = self.name()).or_current();
-        let alone = trip.plan.alone;
-        let flight = Box::pin(self.clone().fly(trip).instrument(span));
-        if alone {
-            return flight.await;
-        }
-        let panicked = |_| (Err(Unanswered::Failed(Failure::Panic, None)), Source::Spent);
-        tokio::spawn(flight).await.unwrap_or_else(panicked)
-    }
-
-    async fn fly<L: Load<P>>(
-        self: Arc<Self>,
-        mut trip: Trip<P, L>,
-    ) -> (Outcome<P, L::Error>, Source<L>) {
-        let outcome = if trip.plan.route == Route::Here {
-            Box::pin(self.load(&mut trip)).await
-        } else if !trip.owned {
-            self.ask_owner(&mut trip).await
-        } else {
-            Box::pin(self.fly_as_owner(&mut trip)).await
-        };
-        let source = std::mem::replace(&mut trip.source, Source::Spent);
-        (self.land(trip, outcome), source)
-    }
-
-    async fn fly_as_owner<L: Load<P>>(&self, trip: &mut Trip<P, L>) -> Outcome<P, L::Error> {
-        for previous in self.node().previous_owners(trip.key()) {
-            if self.copy_from(&previous, &trip.pilot).await == Ok(true)
-                && let Some(answer) = self.look_again(trip)
+    /// `None` if the store has changed since the read looked, so that it must decide again.
+    fn lead(
+        &mut self,
+        read: &Read,
+        claim: Claim<P::Head>,
+        route: Route,
+        company: Company,
+        found: Found<P>,
+        owner: Owner,
+    ) -> Option<Leader<P>> {
+        let group = self.group;
+        // A flight stores its result before it ends, so a read finds one or the other. And an entry
+        // that was removed before this flight started must not be revalidated or fallen back on.
+        let mut stale = found.entry.as_ref().map(|(entry, _)| entry.clone());
+        if !found.is_still(&group.local.store.variants(&self.key.bytes)) {
+            let now =
+                group.local.find(&group.policy, &self.key.bytes, &self.query, group.clock.now());
+            let is_usable = now.entry.as_ref().is_some_and(|(_, standing)| read.accepts(*standing));
+            if is_usable
+                || company == Company::Shared && found.is_empty() && now.variant != found.variant
             {
-                return Ok(answer);
+                claim.end(Ending::Setback(Setback::Missed));
+                return None;
             }
+            stale = now.entry.map(|(entry, _)| entry);
         }
-        if let Some(tier) = &self.tier
-            && let Some(answer) = self.consult(&**tier, trip).await
+        stale.iter().for_each(|entry| group.local.store.count_use(entry));
+        if route == Route::Direct && !self.is_counted {
+            self.is_counted = true;
+            group.counters.bypass(Bypass::Uncacheable);
+        }
+        self.count(Count::Miss);
+        // A copy must be of what the owner has, or members would give different answers.
+        let part = match (owner, route) {
+            (Owner::Me, _) => Some(Part::Owned),
+            (_, Route::Ask(_)) if read.keeps_copy() => Some(Part::Hot),
+            _ => None,
+        };
+        Some(Leader::new(group.clone(), claim, self.query.clone(), stale, part))
+    }
+
+    /// An entry that came from another store may be due for a refresh, like one from this node's.
+    fn refresh_if_due(
+        &mut self,
+        read: &Read,
+        outcome: Outcome<P, L::Error>,
+    ) -> Outcome<P, L::Error> {
+        let Group { policy, clock, .. } = &**self.group;
+        if let Ok(Answer { item, share: Share::Store, provenance, .. }) = &outcome
+            && read.want() == Want::Read
+            && !provenance.loaded
+            && item.life.refreshes()
+            && policy.standing(&self.query, item, clock.now()) == Standing::Refresh
         {
-            return Ok(answer);
+            self.refresh();
         }
-        self.load(trip).await
+        outcome
     }
 
-    /// Starts a background refresh with the caller's request, unless one is running.
-    fn refresh<L: Load<P>>(self: &Arc<Self>, key: Bytes, query: Arc<P::Query>, source: Source<L>) {
-        // A peer that is given a stale entry asks for the refresh itself, and so gets its result.
-        if matches!(source, Source::Caller(_)) {
-            let (group, plan) = (self.clone(), Plan::new(Want::Refresh));
-            let refresh = async move { drop(group.read(key, query, source, plan).await) };
-            tokio::spawn(refresh.in_current_span());
+    /// Starts a background refresh with the caller's request. A peer that is given a stale entry
+    /// asks for the refresh itself, and so gets its result.
+    fn refresh(&mut self) {
+        if let caller @ Requester::Caller(_) =
+            std::mem::replace(&mut self.requester, Requester::Spent)
+        {
+            spawn_refresh(self.group.clone(), self.key.bytes.clone(), self.query.clone(), caller);
         }
     }
 
-    /// Whether an entry that came from another store wants a refresh.
-    fn is_due(&self, query: &P::Query, answer: &Answer<P::Head>) -> bool {
-        answer.share == Share::Store
-            && !answer.trail.loaded
-            && answer.item.life.refreshes()
-            && self.policy.standing(query, &answer.item, self.clock.now()) == Standing::Refresh
+    fn refuse(&self, failure: Failure) -> Outcome<P, L::Error> {
+        match failure {
+            Failure::Timeout => self.group.counters.limits.add(Limit::Waits),
+            _ => self.group.counters.add(Count::Refusal),
+        }
+        Err(failure.into())
     }
 
-    fn count_read<L>(&self, boarding: &Boarding<P, L>, plan: Plan) {
-        match boarding {
-            Boarding::Hit(entry, standing, _) => {
-                self.counters.hit(entry.is_hot());
-                if *standing == Standing::Refresh {
-                    self.counters.add(Count::StaleHit);
-                }
-            }
-            _ if plan.route == Route::Here => self.counters.bypass(Bypass::Uncacheable),
-            _ => self.counters.add(Count::Miss),
+    /// A read is one hit, miss or bypass, however many steps it takes.
+    fn count(&mut self, count: Count) {
+        if !std::mem::replace(&mut self.is_counted, true) {
+            self.group.counters.add(count);
         }
     }
+}
+
+fn spawn_refresh<P: Rules, L: Load<P>>(
+    group: Arc<Group<P>>,
+    key: Bytes,
+    query: Arc<P::Query>,
+    caller: Requester<L>,
+) {
+    let refresh =
+        async move { drop(group.read(key, query, caller, Read::new(Want::Refresh)).await) };
+    tokio::spawn(refresh.in_current_span());
 }

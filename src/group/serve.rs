@@ -6,8 +6,10 @@ use bytes::Bytes;
 
 use super::{
     Group,
-    policy::{Fit, NoLoad, Rules},
-    trip::{Asker, Plan, Route, Source, Unanswered},
+    decide::Read,
+    outcome::{Asker, Requester, Unanswered},
+    policy::{NoLoad, Rules},
+    wire,
 };
 use crate::{
     cluster::{Owner, Session},
@@ -21,82 +23,83 @@ use crate::{
     time::{Standing, Tick},
 };
 
-impl<P: Rules> Group<P> {
-    /// Dropping `stream` unanswered sends the peer to the next owner.
-    pub(super) fn serve_ask(
-        self: Arc<Self>,
-        peer: &Arc<Session>,
-        stream: Stream,
-        key: Bytes,
-        ask: Ask,
-    ) {
-        let asked = self.clock.now();
-        self.counters.add(Count::PeerRequest);
-        if !matches!(self.node().owner(&key, &[]), Owner::Me) {
-            self.counters.add(Count::PeerRequestNotOwned);
-        }
-        let Ok(query) = self.policy.decode_query(ask.query) else {
-            return self.counters.add(Count::DecodeError);
-        };
-        if let Some(reply) = self.reply_at_once(peer, &key, &query, asked) {
-            return stream.send_last(&reply);
-        }
-        // A peer's request is never forwarded again.
-        let plan = Plan { alone: ask.alone, route: Route::Own, ..Plan::new(ask.want) };
-        let (peer, node) = (peer.clone(), self.node().clone());
-        node.spawn(async move {
-            if self.node().catch_up(&peer).await.is_ok() {
-                let asker = Asker { stream: Arc::new(stream), asked, leased: false.into() };
-                self.read_for_peer(Arc::new(asker), Bytes::copy_from_slice(&key), query, plan)
-                    .await;
-            }
-        });
+/// Dropping `stream` unanswered sends the peer to the next owner.
+pub(super) fn ask<P: Rules>(
+    group: Arc<Group<P>>,
+    peer: &Arc<Session>,
+    stream: Stream,
+    key: Bytes,
+    ask: Ask,
+) {
+    let asked = group.clock.now();
+    group.counters.add(Count::PeerRequest);
+    if !matches!(group.node().members.owner(&key, &[]), Owner::Me) {
+        group.counters.add(Count::PeerRequestNotOwned);
     }
+    // A copy, so that a slow load does not keep the link's read buffer alive.
+    let Ok(query) = group.policy.decode_query(Bytes::copy_from_slice(&ask.query)) else {
+        return group.counters.add(Count::DecodeError);
+    };
+    if reply_at_once(&group, peer, &stream, &key, &query, asked) {
+        return;
+    }
+    let (key, read) = (Bytes::copy_from_slice(&key), Read::for_peer(ask.want, ask.alone));
+    let (peer, node) = (peer.clone(), group.node().clone());
+    node.tasks.spawn(async move {
+        if group.catch_up(&peer).await.is_ok() {
+            let asker = Asker { stream: Arc::new(stream), asked, leased: false.into() };
+            read_for_peer(group, Arc::new(asker), key, query, read).await;
+        }
+    });
+}
 
-    /// A fresh entry that fits in one frame needs no task.
-    fn reply_at_once(
-        &self,
-        peer: &Session,
-        key: &[u8],
-        query: &P::Query,
-        now: Tick,
-    ) -> Option<Message> {
-        if self.node().is_behind(peer) || !peer.link.has_room() {
-            return None;
-        }
-        let answer = self.store.read(key, |entry| {
-            let usable = self.policy.fit(query, &entry.item.head) == Fit::Yes
-                && self.policy.standing(query, &entry.item, now) == Standing::Fresh;
-            usable.then(|| entry.answer(Share::Store))
-        })?;
-        self.pack(answer, now).ok().filter(|packed| packed.rest.is_none()).map(|p| p.message)
+/// A fresh entry that fits in one frame needs no task. Says whether there was one.
+fn reply_at_once<P: Rules>(
+    group: &Group<P>,
+    peer: &Session,
+    stream: &Stream,
+    key: &[u8],
+    query: &P::Query,
+    now: Tick,
+) -> bool {
+    if group.node().invalidations.is_behind(peer, Some(&group.name)) || !peer.link.has_room() {
+        return false;
     }
+    let Some((entry, Standing::Fresh)) = group.local.find(&group.policy, key, query, now).entry
+    else {
+        return false;
+    };
+    let packed = wire::pack(group, entry.answer(Share::Store), now).ok();
+    let Some(packed) = packed.filter(|packed| packed.rest.is_none()) else { return false };
+    group.local.store.count_use(&entry);
+    stream.send_last(&packed.message);
+    true
+}
 
-    async fn read_for_peer(
-        self: Arc<Self>,
-        asker: Arc<Asker>,
-        key: Bytes,
-        query: P::Query,
-        plan: Plan,
-    ) {
-        let source = Source::<NoLoad>::Peer(asker.clone());
-        let outcome = self.read(key, Arc::new(query), source, plan).await;
-        if asker.leased.load(SeqCst) {
-            return;
-        }
-        let reply = match outcome.map(|answer| self.pack(answer, asker.asked)) {
-            Ok(Ok(packed)) => {
-                // An endless body must not keep the node alive.
-                drop(self);
-                return packed.send_last(&asker.stream).await;
-            }
-            Ok(Err(_)) => Message::Withheld { remember: true },
-            Err(Unanswered::Withheld { remember }) => Message::Withheld { remember },
-            Err(Unanswered::Absent) => Message::Absent,
-            Err(Unanswered::Failed(Failure::TooManyLoads | Failure::TooManyWaiters, _)) => return,
-            Err(Unanswered::Failed(failure, _)) => Message::Failed(failure),
-            Err(Unanswered::Again { .. }) => return,
-        };
-        asker.stream.send_last(&reply);
+async fn read_for_peer<P: Rules>(
+    group: Arc<Group<P>>,
+    asker: Arc<Asker>,
+    key: Bytes,
+    query: P::Query,
+    read: Read,
+) {
+    let outcome =
+        group.read(key, Arc::new(query), Requester::<NoLoad>::Peer(asker.clone()), read).await;
+    // A value is only encoded when the link can take it, so that copies do not pile up.
+    if asker.leased.load(SeqCst) || asker.stream.room().await.is_err() {
+        return;
     }
+    let reply = match outcome.map(|answer| wire::pack(&group, answer, asker.asked)) {
+        Ok(Ok(packed)) => {
+            // An endless body must not keep the node alive.
+            drop(group);
+            return packed.send_last(&asker.stream).await;
+        }
+        Ok(Err(_)) => Some(Message::Withheld { remember: true, outage: None }),
+        Err(Unanswered::Setback(setback)) => wire::withheld(setback),
+        Err(Unanswered::Absent) => Some(Message::Absent),
+        Err(Unanswered::Failed(Failure::TooManyLoads | Failure::TooManyWaiters, _)) => None,
+        Err(Unanswered::Failed(failure, _)) => Some(Message::Failed(failure)),
+    };
+    reply.inspect(|reply| asker.stream.send_last(reply));
 }

@@ -79,9 +79,25 @@ impl Settings {
         self.max_entry.min(limits::VALUE)
     }
 
-    /// The bytes that bodies may hold while they fill, beside the store's budget.
-    pub(super) fn max_filling(&self) -> usize {
-        self.memory.max(self.max_entry * 2)
+    /// The bytes of removed tags and prefixes that are remembered for running loads.
+    pub(super) fn max_removals(&self) -> usize {
+        (self.memory / 4).max(4 << 20)
+    }
+
+    /// After this long a read starts no other wait: it has seen one load time out, and the next.
+    pub(super) fn max_waiting(&self) -> Duration {
+        self.load_timeout.saturating_mul(2)
+    }
+
+    /// How long a member may take over an exchange that involves no load.
+    pub(super) fn max_exchange(&self) -> Duration {
+        self.load_timeout.max(Duration::from_secs(10))
+    }
+
+    /// Longer than an owner with these settings can take: its waits, and then a last flight that
+    /// asks two previous owners, waits for a lock in the shared store, and loads.
+    pub(super) fn max_asking(&self) -> Duration {
+        self.max_exchange().saturating_mul(6)
     }
 }
 

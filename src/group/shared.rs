@@ -1,147 +1,98 @@
-//! A group's dealings with the store that all members share.
+//! Entries as they are kept in the store that all members share.
 
 use bytes::{BufMut, Bytes, BytesMut};
 
-use super::{
-    Group,
-    policy::{Fit, Rules},
-    trip::Trip,
-};
+use super::{Group, policy::Rules, wire};
 use crate::{
     body::{Content, Payload},
-    cluster::{
-        Cause,
-        tier::{Deposit, Kept, Pushed, Tier},
-    },
+    cluster::tier::{Deposit, Kept, Pushed},
     codec::{Malformed, Put, Reader},
-    entry::{Answer, Item, Share, Target},
+    entry::{Answer, Item, Share},
     error::BoxError,
-    peer::message::{Parcel, ParcelBody},
-    stats::Count,
+    peer::message::{WireAnswer, WireBody},
+    stats::{Count, Limit},
     store::Entry,
     time::Window,
 };
 
 /// Opens every shared entry: its kind, and its format's version.
 const FORMAT: [u8; 2] = [b'E', 1];
-/// Entries of no use that a flight waits through before it loads out of turn.
-const MAX_FETCHES: usize = 4;
 
-impl<P: Rules> Group<P> {
-    /// Answers from the shared store, or leaves the trip ready to load.
-    pub(super) async fn consult<L>(
-        &self,
-        tier: &dyn Tier,
-        trip: &mut Trip<P, L>,
-    ) -> Option<Answer<P::Head>> {
-        let (key, mut newest) = (trip.key().clone(), 0);
-        for attempt in 1..=MAX_FETCHES {
-            let in_turn = !trip.plan.alone && attempt < MAX_FETCHES;
-            let Some(fetched) = tier.fetch(&key, in_turn.then_some(newest)).await else {
-                self.counters.add(Count::RedisError);
-                return None;
-            };
-            let suits =
-                |entry: &Entry<_>| self.policy.fit(&trip.query, &entry.item.head) == Fit::Yes;
-            if let Some(entry) =
-                fetched.entries.iter().filter_map(|kept| self.withdraw(kept)).find(suits)
-            {
-                if trip.plan.accepts(self.policy.standing(
-                    &trip.query,
-                    &entry.item,
-                    self.clock.now(),
-                )) {
-                    self.counters.add(Count::RedisHit);
-                    let mut answer = entry.answer(Share::Store);
-                    answer.trail.peer = true;
-                    return Some(answer);
-                }
-                trip.stale = Some(entry.into());
-            }
-            (trip.permit, newest) = (fetched.permit, fetched.newest);
-            if trip.permit.is_some() {
-                break;
-            }
-        }
-        self.counters.add(Count::RedisMiss);
-        None
-    }
-
-    pub(super) fn deposit(
-        &self,
-        item: &Item<P::Head>,
-        content: &Content,
-    ) -> Result<Deposit, BoxError> {
-        let base = self.clock.now();
-        let parcel = self.parcel(
-            Answer::new(item.clone(), Share::Store, Payload::empty()),
-            ParcelBody::Inline(content.data.clone()),
-            base,
-        )?;
-        let kept = Kept { bytes: encode(&parcel, content), base, ends: item.life.end() };
-        Ok(Deposit { kept, variant: self.policy.variant(&item.head), tags: item.tags.clone() })
-    }
-
-    fn withdraw(&self, kept: &Kept) -> Option<Entry<P::Head>> {
-        let (parcel, content) = decode(kept.bytes.clone())
-            .inspect_err(|_| self.counters.add(Count::DecodeError))
-            .ok()?;
-        let mut item = self.unpack(parcel, Payload::empty(), kept.base)?.item;
-        // Someone may have shortened the original's life since it was written.
-        let life = &mut item.life;
-        life.expires = life.expires.min(kept.ends);
-        let left = Window::from(kept.ends.since(life.expires));
-        for window in [&mut life.while_refreshing, &mut life.if_error, &mut life.keep] {
-            *window = left.min(*window);
-        }
-        Some(Entry::new(&[], item, content))
-    }
-
-    /// Applies a change that came through the shared store.
-    #[cfg_attr(not(feature = "redis"), expect(dead_code))]
-    pub(super) async fn receive_change(&self, targets: &[Target], pushed: Option<Pushed<'_>>) {
-        let value = pushed.zip(targets.first()).and_then(|(pushed, target)| {
-            let (Target::Key(key), mut item) = (target, self.withdraw(&pushed.kept)?.item) else {
-                return None;
-            };
-            if !pushed.own {
-                item.head = self.policy.accept_pushed(key, item.head)?;
-            }
-            Some((key, item, pushed.is_latest))
-        });
-        let _gate = self.node().gate.close().await;
-        self.apply(targets, Cause::Removal).await;
-        if let Some((key, item, _)) = value.filter(|(.., is_latest)| is_latest()) {
-            self.put(key, item);
-        }
-    }
+pub(super) fn deposit<P: Rules>(
+    group: &Group<P>,
+    item: &Item<P::Head>,
+    content: &Content,
+) -> Result<Deposit, BoxError> {
+    let (base, answer) =
+        (group.clock.now(), Answer::new(item.clone(), Share::Store, Payload::empty()));
+    let answer = wire::encode(&group.policy, answer, WireBody::Inline(content.data.clone()), base)?;
+    let kept = Kept { bytes: encode(&answer, content), base, ends: item.life.end() };
+    let _charge = group.local.budget.charge(kept.bytes.len());
+    Ok(Deposit {
+        kept,
+        variant: group.policy.variant_name(&item.head),
+        tags: item.tags.clone(),
+        _charge,
+    })
 }
 
-/// A parcel, the trailers, and a checksum: unlike a link, the store outlives releases and disks.
-fn encode(parcel: &Parcel, content: &Content) -> Bytes {
-    let mut out = BytesMut::with_capacity(parcel.head.len() + content.data.len() + 128);
+/// `None` if it does not decode, or if there is no memory for readers to hold its body in.
+pub(super) fn withdraw<P: Rules>(group: &Group<P>, kept: &Kept) -> Option<Entry<P::Head>> {
+    let (answer, content) =
+        decode(kept.bytes.clone()).inspect_err(|_| group.counters.add(Count::DecodeError)).ok()?;
+    if group.local.budget.reserve(content.data.len()).is_none() {
+        group.counters.limits.add(Limit::HeldMemory);
+        return None;
+    }
+    let mut item = wire::decode(group, answer, Payload::empty(), kept.base)?.item;
+    // Someone may have shortened the original's life since it was written.
+    let life = &mut item.life;
+    life.expires = life.expires.min(kept.ends);
+    let left = Window::from(kept.ends.since(life.expires));
+    for window in [&mut life.while_refreshing, &mut life.if_error, &mut life.keep] {
+        *window = left.min(*window);
+    }
+    Some(Entry::new(&[], item, group.local.budget.follow(content)))
+}
+
+/// The value that came with an invalidation, unless the policy refuses it.
+pub(super) fn accept<P: Rules>(
+    group: &Group<P>,
+    key: &[u8],
+    pushed: &Pushed<'_>,
+) -> Option<Item<P::Head>> {
+    let (mut item, _) = withdraw(group, &pushed.kept)?.into_parts();
+    if !pushed.own {
+        item.head = group.policy.accept_pushed(key, item.head)?;
+    }
+    Some(item)
+}
+
+/// An answer, the trailers, and a checksum: unlike a link, the store outlives releases and disks.
+fn encode(answer: &WireAnswer, content: &Content) -> Bytes {
+    let mut out = BytesMut::with_capacity(answer.head.len() + content.data.len() + 128);
     out.put_slice(&FORMAT);
-    parcel.encode(&mut out).iter().for_each(|large| out.put_slice(large));
+    answer.encode(&mut out).iter().for_each(|large| out.put_slice(large));
     out.put_flags([content.trailers.is_some()]);
     content.trailers.iter().for_each(|trailers| out.put_headers(trailers));
     out.put_u32(crc32fast::hash(&out));
     out.freeze()
 }
 
-fn decode(bytes: Bytes) -> Result<(Parcel, Content), Malformed> {
+fn decode(bytes: Bytes) -> Result<(WireAnswer, Content), Malformed> {
     let intact = bytes
         .split_last_chunk()
         .is_some_and(|(rest, sum)| crc32fast::hash(rest) == u32::from_be_bytes(*sum));
     let mut input = Reader(bytes);
     input.expect(&FORMAT)?;
-    let parcel = Parcel::decode(&mut input)?;
-    let (ParcelBody::Inline(data), [has_trailers], true) =
-        (parcel.body.clone(), input.flags()?, intact)
+    let answer = WireAnswer::decode(&mut input)?;
+    let (WireBody::Inline(data), [has_trailers], true) =
+        (answer.body.clone(), input.flags()?, intact)
     else {
         return Err(Malformed("entry"));
     };
     let trailers = has_trailers.then(|| input.headers().map(Box::new)).transpose()?;
-    Ok((parcel, Content { data, trailers }))
+    Ok((answer, Content { data, trailers }))
 }
 
 #[cfg(test)]
@@ -160,8 +111,8 @@ mod tests {
     fn version_1_is_byte_exact() {
         let (life, tags) =
             (Lifetime::until(Tick::from_offset(1000, Tick::ZERO)), ["t"].into_iter().collect());
-        let body = ParcelBody::Inline("b".into());
-        let parcel = Parcel {
+        let body = WireBody::Inline("b".into());
+        let answer = WireAnswer {
             life,
             tags,
             share: Share::Store,
@@ -171,8 +122,8 @@ mod tests {
             body,
         };
         let content = Content { data: "b".into(), trailers: Some(headers("a: 1").into()) };
-        assert_eq!(encode(&parcel, &content), unhex(VERSION_1));
-        assert_eq!(decode(unhex(VERSION_1).into()), Ok((parcel, content)));
+        assert_eq!(encode(&answer, &content), unhex(VERSION_1));
+        assert_eq!(decode(unhex(VERSION_1).into()), Ok((answer, content)));
     }
 
     #[test]

@@ -7,16 +7,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::{
-    Group,
-    flight::{Pilot, Role},
-    policy::Rules,
-};
+use super::{Group, flights::Claim, policy::Rules, shared, wire};
 use crate::{
     body::{Content, Payload},
     cluster::{
         Session,
-        tier::{Change, Deposit},
+        tier::{Change, Deposit, Pushed},
     },
     entry::{Answer, Item, Share, Target},
     error::WriteError,
@@ -24,6 +20,8 @@ use crate::{
         message::{Call, Message, Record, RecordKind},
         stream::{Lost, Stream},
     },
+    removals::Bringing,
+    stats::Count,
 };
 
 type Written = Result<(), WriteError>;
@@ -45,7 +43,7 @@ impl<P: Rules> Group<P> {
         self.check_open()?;
         targets.iter().try_for_each(Target::check)?;
         let group = self.clone();
-        to_the_end(async move { group.change(targets, None, false).await }).await
+        to_the_end(async move { change(&group, targets, None, false).await }).await
     }
 
     /// With `push`, nodes that hear of it through the shared store are sent the value.
@@ -63,112 +61,18 @@ impl<P: Rules> Group<P> {
         let size =
             self.policy.encode_head(&item.head, self.clock.now()).map_err(unencodable)?.len();
         WriteError::check_size("value", size, self.settings.max_value())?;
-        let shared = self.tier.as_ref().map(|_| self.deposit(&item, &Content::default()));
+        let shared = self.tier.as_ref().map(|_| shared::deposit(self, &item, &Content::default()));
         let (group, shared) = (self.clone(), shared.transpose().map_err(unencodable)?);
         to_the_end(async move {
             match shared {
-                Some(value) => group.change(targets, Some(value), push).await,
-                None => group.set_at_owner(key, item).await,
+                Some(value) => change(&group, targets, Some(value), push).await,
+                None => set_at_owner(&group, key, item).await,
             }
         })
         .await
     }
 
-    async fn change(
-        &self,
-        mut targets: Vec<Target>,
-        value: Option<Deposit>,
-        push: bool,
-    ) -> Written {
-        let mut outcome = Ok(());
-        if let Some(tier) = &self.tier {
-            let by_ring = self.node().has_peers();
-            outcome = tier.write(Change { targets: targets.clone(), value, push, by_ring }).await;
-            if outcome == Err(WriteError::ReadOnly) || outcome.is_ok() && !by_ring {
-                return outcome;
-            }
-        }
-        let kind = RecordKind { set: false, owed: outcome.is_err() };
-        while !targets.is_empty() {
-            let mut bytes = 0;
-            let fitting = targets.iter().take_while(|target| {
-                bytes += target.bytes().len() + 48;
-                bytes <= RECORD_BYTES
-            });
-            let rest = targets.split_off(fitting.count());
-            let batch = std::mem::replace(&mut targets, rest);
-            let record = self.node().issue(self.name.clone(), batch, kind, || ()).await;
-            outcome = WriteError::merge(outcome, self.node().broadcast(record, None).await);
-        }
-        outcome
-    }
-
-    /// The owner stores the value and invalidates its key in one step, so it orders concurrent
-    /// writes, and the other members fetch the winner from it.
-    async fn set_at_owner(&self, key: Bytes, item: Item<P::Head>) -> Written {
-        self.node().settle().await;
-        let mut failed = Vec::new();
-        while let Some(owner) = self.node().find_owner(&key, &failed).await {
-            match self.set_at(&owner, &key, &item).await {
-                Ok(record) => return self.node().broadcast(record, Some(owner.hello.run)).await,
-                Err(Lost) => failed.push(owner.hello.run),
-            }
-        }
-        let record = self.install(&self.claim(key, Role::Setting).await, item).await;
-        self.node().broadcast(record, None).await
-    }
-
-    /// The value is only sent once the owner holds the right to store it. So a request that sat
-    /// in a frozen owner's socket while this node gave up cannot bring its value back later.
-    async fn set_at(
-        &self,
-        owner: &Session,
-        key: &Bytes,
-        item: &Item<P::Head>,
-    ) -> Result<Arc<Record>, Lost> {
-        let stream = owner.call(self.node(), &self.name, Call::Set(key.clone()));
-        let Message::Ready = stream.recv().await? else { return Err(Lost) };
-        let answer = Answer::new(item.clone(), Share::Store, Payload::empty());
-        stream.send(&self.pack(answer, self.clock.now()).map_err(|_| Lost)?.message);
-        match stream.recv_last().await? {
-            Message::Invalidate(record) => {
-                self.node().accept(owner, record.clone()).await.map(|()| record)
-            }
-            // An owner that keeps no log leaves the numbering to this node.
-            Message::Done => Ok(self
-                .node()
-                .issue(self.name.clone(), vec![Target::Key(key.clone())], SET, || ())
-                .await),
-            _ => Err(Lost),
-        }
-    }
-
-    pub(super) async fn serve_set(
-        &self,
-        peer: &Session,
-        stream: Stream,
-        key: Bytes,
-    ) -> Result<(), Lost> {
-        self.node().settle().await;
-        self.node().catch_up(peer).await?;
-        let pilot = self.claim(Bytes::copy_from_slice(&key), Role::Setting).await;
-        let ready = self.clock.now();
-        stream.send(&Message::Ready);
-        let Message::Parcel(parcel) = stream.recv().await? else { return Err(Lost) };
-        let answer = self.unpack(parcel, Payload::empty(), ready).ok_or(Lost)?;
-        stream.send_last(&Message::Invalidate(self.install(&pilot, answer.item).await));
-        Ok(())
-    }
-
-    /// If a removal has overtaken the claim, the two were concurrent, and the removal wins.
-    async fn install(&self, pilot: &Pilot<P>, item: Item<P::Head>) -> Arc<Record> {
-        let targets = vec![Target::Key(pilot.flight.key.clone())];
-        let store = || _ = self.commit(pilot, item, &Content::default(), false);
-        self.node().issue(self.name.clone(), targets, SET, store).await
-    }
-
     /// Replaces or removes a key on this node alone, for a peer that tells each member itself.
-    #[cfg(feature = "go")]
     pub(crate) async fn write_here(
         self: &Arc<Self>,
         key: Bytes,
@@ -177,9 +81,12 @@ impl<P: Rules> Group<P> {
         let (group, target) = (self.clone(), Target::Key(key.clone()));
         target.check()?;
         to_the_end(async move {
-            let _gate = group.node().gate.close().await;
-            group.apply(&[target], crate::cluster::Cause::Removal).await;
-            item.into_iter().for_each(|item| group.put(&key, item));
+            match item {
+                Some(item) => {
+                    replace(&group, &group.local.claim(key, Bringing::Set), || Some(item)).await
+                }
+                None => apply(&group, &[target], None).await,
+            }
             Ok(())
         })
         .await
@@ -188,4 +95,130 @@ impl<P: Rules> Group<P> {
     fn check_open(&self) -> Written {
         if self.node().is_closed() { Err(WriteError::Closed) } else { Ok(()) }
     }
+}
+
+/// Applies an invalidation on this node, and stores the value that came with it.
+pub(super) async fn apply<P: Rules>(
+    group: &Group<P>,
+    targets: &[Target],
+    pushed: Option<Pushed<'_>>,
+) {
+    if let (Some(pushed), [Target::Key(key)]) = (pushed, targets)
+        && let Some(item) = shared::accept(group, key, &pushed)
+    {
+        let claim = group.local.claim(key.clone(), Bringing::Set);
+        return replace(group, &claim, || (pushed.is_latest)().then_some(item)).await;
+    }
+    group.counters.add(Count::Invalidation);
+    group.local.invalidate(targets).await;
+}
+
+async fn replace<P: Rules>(
+    group: &Group<P>,
+    claim: &Claim<P::Head>,
+    value: impl FnOnce() -> Option<Item<P::Head>>,
+) {
+    group.counters.add(Count::Invalidation);
+    group
+        .local
+        .replace(&group.policy, claim, || value().filter(|_| !group.node().is_closed()))
+        .await;
+}
+
+async fn change<P: Rules>(
+    group: &Group<P>,
+    mut targets: Vec<Target>,
+    value: Option<Deposit>,
+    push: bool,
+) -> Written {
+    let mut outcome = Ok(());
+    if let Some(tier) = &group.tier {
+        let by_ring = group.node().members.has_peers();
+        outcome = tier.write(Change { targets: targets.clone(), value, push, by_ring }).await;
+        if outcome == Err(WriteError::ReadOnly) || outcome.is_ok() && !by_ring {
+            return outcome;
+        }
+    }
+    let kind = RecordKind { set: false, owed: outcome.is_err() };
+    while !targets.is_empty() {
+        let mut bytes = 0;
+        let fitting = targets.iter().take_while(|target| {
+            bytes += target.bytes().len() + 48;
+            bytes <= RECORD_BYTES
+        });
+        let rest = targets.split_off(fitting.count());
+        let record = issue(group, std::mem::replace(&mut targets, rest), kind).await;
+        outcome =
+            WriteError::merge(outcome, group.node().invalidations.broadcast(record, None).await);
+    }
+    outcome
+}
+
+async fn issue<P: Rules>(group: &Group<P>, targets: Vec<Target>, kind: RecordKind) -> Arc<Record> {
+    let here = apply(group, &targets, None);
+    group.node().invalidations.issue(group.name.clone(), targets.clone(), kind, here).await
+}
+
+/// The owner stores the value and invalidates its key in one step, so it orders concurrent
+/// writes, and the other members fetch the winner from it.
+async fn set_at_owner<P: Rules>(group: &Group<P>, key: Bytes, item: Item<P::Head>) -> Written {
+    let (node, mut lost) = (group.node(), Vec::new());
+    node.members.settle().await;
+    while let Some(owner) = node.members.find_owner(&key, &lost).await {
+        match set_at(group, &owner, &key, &item).await {
+            Ok(record) => return node.invalidations.broadcast(record, Some(owner.hello.run)).await,
+            Err(Lost) => lost.push(owner.hello.run),
+        }
+    }
+    let record = install(group, &group.local.claim(key, Bringing::Set), item).await;
+    node.invalidations.broadcast(record, None).await
+}
+
+/// The value is only sent once the owner holds the right to store it. So a request that sat
+/// in a frozen owner's socket while this node gave up cannot bring its value back later.
+async fn set_at<P: Rules>(
+    group: &Group<P>,
+    owner: &Session,
+    key: &Bytes,
+    item: &Item<P::Head>,
+) -> Result<Arc<Record>, Lost> {
+    let stream = group.call(owner, Call::Set(key.clone()));
+    let Message::Ready = group.in_time(stream.recv()).await? else { return Err(Lost) };
+    let answer = Answer::new(item.clone(), Share::Store, Payload::empty());
+    stream.send(&wire::pack(group, answer, group.clock.now()).map_err(|_| Lost)?.message);
+    match group.in_time(stream.recv_last()).await? {
+        Message::Invalidate(record) => {
+            group.node().invalidations.accept(owner, record.clone()).await.map(|()| record)
+        }
+        // An owner that keeps no log leaves the numbering to this node.
+        Message::Done => Ok(issue(group, vec![Target::Key(key.clone())], SET).await),
+        _ => Err(Lost),
+    }
+}
+
+pub(super) async fn serve_set<P: Rules>(
+    group: &Group<P>,
+    peer: &Session,
+    stream: Stream,
+    key: Bytes,
+) -> Result<(), Lost> {
+    group.node().members.settle().await;
+    group.catch_up(peer).await?;
+    let claim = group.local.claim(Bytes::copy_from_slice(&key), Bringing::Set);
+    let ready = group.clock.now();
+    stream.send(&Message::Ready);
+    let Message::Answer(theirs) = group.in_time(stream.recv()).await? else { return Err(Lost) };
+    let answer = wire::decode(group, theirs, Payload::empty(), ready).ok_or(Lost)?;
+    stream.send_last(&Message::Invalidate(install(group, &claim, answer.item).await));
+    Ok(())
+}
+
+async fn install<P: Rules>(
+    group: &Group<P>,
+    claim: &Claim<P::Head>,
+    item: Item<P::Head>,
+) -> Arc<Record> {
+    let (targets, here) =
+        (vec![Target::Key(claim.key().bytes.clone())], replace(group, claim, || Some(item)));
+    group.node().invalidations.issue(group.name.clone(), targets, SET, here).await
 }

@@ -13,8 +13,9 @@ use super::protocol::{only_message, status};
 use crate::{
     body::Content,
     codec::{Put, Reader, detach_headers, headers_weight},
+    entry::Outage,
     error::BoxError,
-    exchange::{RequestBody, Stack},
+    exchange::{RequestBody, Stack, client_of},
     group::{Group, OwnerLoad, Prepared, Rules, Stale},
     layer::LoadThrough,
     time::Tick,
@@ -56,6 +57,30 @@ pub(super) fn call_tag(method: &str, message: Option<&[u8]>) -> Bytes {
 impl Rules for Grpc {
     type Head = Head;
     type Query = Query;
+    type Variant = ();
+
+    fn client(&self, query: &Query) -> u64 {
+        client_of(&query.metadata)
+    }
+
+    /// The status is a gRPC code.
+    fn outage(&self, query: &Query, head: &Head) -> Option<Outage> {
+        let code = status(&head.metadata)
+            .or(head.status.is_server_error().then_some(Code::Unavailable))?;
+        let is_failing = matches!(
+            code,
+            Code::Unknown
+                | Code::DeadlineExceeded
+                | Code::ResourceExhausted
+                | Code::Internal
+                | Code::Unavailable
+        );
+        is_failing.then(|| Outage {
+            status: code as u16,
+            retry_after: 0,
+            client: self.client(query),
+        })
+    }
 
     fn for_others(&self, head: &Head) -> Head {
         Head { extensions: None, ..head.clone() }

@@ -21,7 +21,7 @@ use crate::{
         Bypassing, Forwarded, HttpService, KeyBytes, Reply, Replying, RequestBody, ResponseBody,
         add_status, is_api_key, pass, put_digest, put_header,
     },
-    group::{Group, Plan, Source},
+    group::{Group, Read, Requester},
     layer::{ResponseFuture, Serve},
     peer::message::Want,
     stats::Bypass,
@@ -143,15 +143,19 @@ async fn call<S: HttpService<Body>>(
         forwarded.offer::<Grpc, _>(&key, load);
         return Ok(Forwarded::receipt());
     }
-    let read = group.read(key, Arc::new(query), Source::Caller(load), Plan::new(Want::Read));
+    let read = group.read(key, Arc::new(query), Requester::Caller(load), Read::new(Want::Read));
     let left = deadline.saturating_sub(group.clock.now().since(started));
-    let status =
-        match timeout(left, read).await.map(|outcome| outcome.map_err(|u| u.into_failure())) {
-            Ok(Ok(answer)) => return Ok(reply(answer)),
-            Ok(Err((_, Some(error)))) => return Err(error),
-            Ok(Err((failure, None))) => status_of(&failure),
-            Err(_) => Status::deadline_exceeded("the deadline passed while waiting for the load"),
-        };
+    let status = match timeout(left, read).await {
+        Ok(Ok(answer)) => return Ok(reply(answer)),
+        Ok(Err(unanswered)) => match (unanswered.outage(), unanswered.into_failure()) {
+            (Some(outage), _) => {
+                Status::new(i32::from(outage.status).into(), "the service is failing")
+            }
+            (_, (_, Some(error))) => return Err(error),
+            (_, (failure, None)) => status_of(&failure),
+        },
+        Err(_) => Status::deadline_exceeded("the deadline passed while waiting for the load"),
+    };
     Ok(status.into_http())
 }
 
@@ -161,7 +165,7 @@ fn reply<B>(answer: Answer<Head>) -> Response<ResponseBody<B>> {
     (*response.status_mut(), *response.headers_mut()) = (status, Arc::unwrap_or_clone(metadata));
     *response.extensions_mut() = extensions.map(Arc::unwrap_or_clone).unwrap_or_default();
     *response.version_mut() = http::Version::HTTP_2;
-    add_status(response.headers_mut(), answer.trail.status(answer.share));
+    add_status(response.headers_mut(), answer.provenance.status(answer.share));
     response
 }
 

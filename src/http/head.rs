@@ -8,7 +8,7 @@ use http::{Extensions, HeaderMap, HeaderValue, StatusCode, header};
 use super::rules::{freshness::Terms, vary::Selection};
 use crate::{
     codec::{Malformed, Put, Reader, detach_headers, headers_len, headers_weight},
-    entry::{Share, Trail},
+    entry::{Provenance, Share},
     exchange::add_status,
     time::Tick,
 };
@@ -48,7 +48,7 @@ impl Common {
         selection: Selection,
     ) -> Self {
         headers.insert(header::AGE, HeaderValue::from_static("0"));
-        add_status(&mut headers, Trail::default().status(Share::Store));
+        add_status(&mut headers, Provenance::default().status(Share::Store));
         Self { status, headers, terms, selection }
     }
 

@@ -4,23 +4,25 @@ use std::{fmt, marker::PhantomData, sync::Arc};
 
 use bytes::{BufMut, Bytes};
 use futures::future::BoxFuture;
-use http::{HeaderMap, HeaderName, Method, Request, Uri, request::Parts};
+use http::{HeaderMap, HeaderName, Method, Request, StatusCode, Uri, header, request::Parts};
 use tower_service::Service;
 
 use super::{
     head::{FORMAT, Head},
     key::KeyRules,
     rules::{
+        directives::seconds,
         freshness::Options,
         request::{Credentials, Facts},
+        vary::Selection,
     },
 };
 use crate::{
     body::Content,
     codec::{Put, Reader},
-    entry::Item,
+    entry::{Item, Outage},
     error::BoxError,
-    exchange::{RequestBody, Stack},
+    exchange::{RequestBody, Stack, client_of},
     group::{Fit, Group, OwnerLoad, Prepared, Rules, Stale},
     layer::LoadThrough,
     time::{Standing, Tick},
@@ -78,25 +80,27 @@ pub struct Query {
     pub(super) facts: Facts,
 }
 
-impl<M> Http<M> {
-    #[inline]
-    pub(super) fn fits(&self, headers: &HeaderMap, facts: &Facts, head: &Head) -> Fit {
-        if !head.common.selection.matches(headers) {
+impl<M: Send + Sync + 'static> Rules for Http<M> {
+    type Head = Head;
+    type Query = Query;
+    type Variant = Selection;
+
+    fn variant_for(&self, query: &Query, like: Option<&Head>) -> Selection {
+        match like {
+            Some(head) => head.common.selection.for_request(&query.headers),
+            None => Selection::of(&HeaderMap::new(), &self.always_vary, &query.headers)
+                .unwrap_or_default(),
+        }
+    }
+
+    fn fit(&self, query: &Query, variant: &Selection, head: &Head) -> Fit {
+        if *variant != head.common.selection {
             Fit::OtherVariant
-        } else if head.common.terms.admits(facts.credentials) {
+        } else if head.common.terms.admits(query.facts.credentials) {
             Fit::Yes
         } else {
             Fit::Refused
         }
-    }
-}
-
-impl<M: Send + Sync + 'static> Rules for Http<M> {
-    type Head = Head;
-    type Query = Query;
-
-    fn fit(&self, query: &Query, head: &Head) -> Fit {
-        self.fits(&query.headers, &query.facts, head)
     }
 
     fn standing(&self, query: &Query, item: &Item<Head>, now: Tick) -> Standing {
@@ -107,21 +111,34 @@ impl<M: Send + Sync + 'static> Rules for Http<M> {
         item.head.common.terms.covers_error(&query.facts.directives, &item.life, now)
     }
 
-    fn same_variant(&self, hint: &Head, a: &Query, b: &Query) -> bool {
-        hint.common.selection.selects_alike(&a.headers, &b.headers)
-    }
-
     fn replaces(&self, new: &Head, old: &Head) -> bool {
         new.common.selection.replaces(&old.common.selection)
     }
 
-    fn variant(&self, head: &Head) -> Bytes {
+    fn variant_name(&self, head: &Head) -> Bytes {
         head.variant()
     }
 
     fn credentials(&self, query: &Query) -> u8 {
         let Credentials { authorization, other } = query.facts.credentials;
         u8::from(authorization) << 1 | u8::from(other)
+    }
+
+    fn client(&self, query: &Query) -> u64 {
+        client_of(&query.headers)
+    }
+
+    fn outage(&self, query: &Query, head: &Head) -> Option<Outage> {
+        let status = head.common.status;
+        // A limit on one credential says nothing about another.
+        let is_for_everyone =
+            status == StatusCode::TOO_MANY_REQUESTS && !query.facts.credentials.any();
+        (status.is_server_error() || is_for_everyone).then(|| {
+            let own = head.own.as_ref().and_then(|own| own.headers.as_ref());
+            let retry_after = own.unwrap_or(&head.common.headers).get(header::RETRY_AFTER);
+            let retry_after = retry_after.and_then(|value| seconds(value.as_bytes())).unwrap_or(0);
+            Outage { status: status.as_u16(), retry_after, client: self.client(query) }
+        })
     }
 
     fn for_others(&self, head: &Head) -> Head {

@@ -58,7 +58,7 @@ impl<M: Send + Sync + 'static> ClusterCacheLayer<Http<M>> {
         keys.write_url(&mut key, uri.scheme_str(), host, target_of(&uri));
         WriteError::check_size("URL", key.len(), limits::KEY)?;
         let (group, cached_here) = (&self.group, self.group.holds(&key));
-        Ok(match group.node().find_owner(&key, &[]).await {
+        Ok(match group.node().members.find_owner(&key, &[]).await {
             Some(owner) => {
                 let cached_at_owner = group.is_held_by(&owner, key.to_vec().into()).await;
                 Location { owner: owner.hello.member.clone(), cached_here, cached_at_owner }

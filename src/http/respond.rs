@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     body::{Content, Payload, Polled},
-    entry::{Answer, Share, Trail},
+    entry::{Answer, Outage, Provenance, Share},
     error::{BoxError, Failure},
     exchange::add_status,
     time::Tick,
@@ -47,8 +47,8 @@ pub(super) fn hit(asked: Asked<'_>, head: &Head, body: Payload, now: Tick) -> Re
 }
 
 pub(super) fn answer(asked: Asked<'_>, answer: Answer<Head>, now: Tick) -> Response<Payload> {
-    let Answer { item, share, trail, body } = answer;
-    let status = trail.status(share);
+    let Answer { item, share, provenance, body } = answer;
+    let status = provenance.status(share);
     let mut response = match item.head.own.as_ref().and_then(|own| own.headers.clone()) {
         Some(headers) => {
             let mut response = Response::new(body);
@@ -69,8 +69,8 @@ pub(super) fn answer(asked: Asked<'_>, answer: Answer<Head>, now: Tick) -> Respo
                 lines.iter_mut().next_back().into_iter().for_each(|ours| *ours = status.clone());
             }
             // An Age says that the origin did not make the response for this request.
-            if trail.loaded
-                && !trail.coalesced
+            if provenance.loaded
+                && !provenance.coalesced
                 && headers.get(header::AGE).is_some_and(|age| age == "0")
             {
                 headers.remove(header::AGE);
@@ -97,7 +97,7 @@ pub(super) fn refusal(status: StatusCode, why: &str) -> Response<Payload> {
     if status == StatusCode::SERVICE_UNAVAILABLE {
         headers.insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
     }
-    add_status(headers, Trail { loaded: true, ..Trail::default() }.status(Share::Error));
+    add_status(headers, Provenance { loaded: true, ..Provenance::default() }.status(Share::Error));
     response
 }
 
@@ -105,6 +105,22 @@ pub(super) fn refusal(status: StatusCode, why: &str) -> Response<Payload> {
 pub(super) fn not_cached() -> Response<Payload> {
     let mut response = refusal(StatusCode::GATEWAY_TIMEOUT, "not in the cache");
     set(&mut response, header::CACHE_STATUS, "cluster-cache; detail=only-if-cached".into());
+    response
+}
+
+/// The status of others' responses, with nothing else of theirs.
+pub(super) fn outage(outage: Outage) -> Response<Payload> {
+    let mut response = Response::new(Payload::empty());
+    *response.status_mut() = StatusCode::from_u16(outage.status).unwrap_or(StatusCode::BAD_GATEWAY);
+    let headers = response.headers_mut();
+    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    headers
+        .extend((outage.retry_after > 0).then(|| (header::RETRY_AFTER, outage.retry_after.into())));
+    set(
+        &mut response,
+        header::CACHE_STATUS,
+        "cluster-cache; fwd=uri-miss; collapsed; detail=status-only".into(),
+    );
     response
 }
 

@@ -7,6 +7,7 @@ use http::{Method, Request, Response, StatusCode, Version, header, request::Part
 use http_body::Body;
 
 use super::{
+    head::Head,
     load::HttpLoad,
     policy::{Http, Methods, Query},
     respond::{self, Asked},
@@ -20,10 +21,11 @@ use crate::{
         Bypassing, Forwarded, HttpService, KeyBytes, Reply, Replying, ResponseBody, pass,
         put_digest, put_header,
     },
-    group::{Fit, Group, NoLoad, Plan, Source},
+    group::{Group, NoLoad, Read, Requester},
     layer::{ResponseFuture, Serve},
     peer::message::Want,
     stats::Bypass,
+    store::Entry,
     time::Standing,
 };
 
@@ -92,19 +94,11 @@ where
     }
 
     let forwarded = parts.extensions.remove::<Forwarded>();
-    if forwarded.is_none() {
-        let now = group.clock.now();
-        let hit = group.hit(&key, |entry| {
-            let (head, life) = (&entry.item.head, &entry.item.life);
-            let fresh = policy.fits(&parts.headers, &facts, head) == Fit::Yes
-                && policy.options.standing(&facts.directives, &head.common.terms, life, now)
-                    == Standing::Fresh;
-            let asked = Asked { method: &parts.method, headers: &parts.headers, facts: &facts };
-            fresh.then(|| respond::hit(asked, head, Payload::Whole(entry.content()), now))
-        });
-        if let Some(response) = hit {
-            return ResponseFuture::ready(Ok(response.map(ResponseBody::cached)));
-        }
+    let asked = Asked { method: &parts.method, headers: &parts.headers, facts: &facts };
+    if forwarded.is_none()
+        && let Some(response) = hit(group, &key, asked)
+    {
+        return ResponseFuture::ready(Ok(response.map(ResponseBody::cached)));
     }
 
     if facts.event_stream {
@@ -135,6 +129,38 @@ where
 }
 
 #[inline]
+fn hit<M: Send + Sync + 'static>(
+    group: &Group<Http<M>>,
+    key: &[u8],
+    asked: Asked<'_>,
+) -> Option<Response<Payload>> {
+    let now = group.clock.now();
+    let answer = |entry: &Entry<Head>| {
+        let (head, terms) = (&entry.item.head, &entry.item.head.common.terms);
+        let standing =
+            group.policy.options.standing(&asked.facts.directives, terms, &entry.item.life, now);
+        (standing == Standing::Fresh && terms.admits(asked.facts.credentials))
+            .then(|| respond::hit(asked, head, Payload::Whole(entry.content()), now))
+    };
+    // A credential is digested once, and not under the store's lock.
+    let mut varies_on_credential = None;
+    let hit = group.hit(key, |entry| {
+        let common = &entry.item.head.common;
+        if common.selection.is_costly(asked.headers) {
+            varies_on_credential.get_or_insert_with(|| common.clone());
+            return None;
+        }
+        common.selection.matches(asked.headers).then(|| answer(entry))?
+    });
+    hit.or_else(|| {
+        let wanted = varies_on_credential?.selection.for_request(asked.headers);
+        group.hit(key, |entry| {
+            (entry.item.head.common.selection == wanted).then(|| answer(entry))?
+        })
+    })
+}
+
+#[inline]
 fn has_body(parts: &Parts, facts: &Facts, body: &impl Body, outgoing: bool) -> bool {
     // Some wrappers hide the size of a body, but an HTTP/1 request has none unless its head says.
     let size = body.size_hint();
@@ -152,7 +178,8 @@ async fn miss<M: Methods<B>, S: HttpService<B>, B: Send + 'static>(
         query.facts.range && range::first_byte(&query.headers).is_some_and(|at| at > limit);
     let outcome = if directives.only_if_cached || directives.no_store || out_of_reach {
         // These must not fill the cache, but what the owner already has will do.
-        let peek = group.read(key, query.clone(), Source::<NoLoad>::Nobody, Plan::new(Want::Peek));
+        let peek =
+            group.read(key, query.clone(), Requester::<NoLoad>::Nobody, Read::new(Want::Peek));
         match Box::pin(peek).await {
             Ok(answer) => Ok(answer),
             Err(_) if directives.only_if_cached => {
@@ -166,14 +193,16 @@ async fn miss<M: Methods<B>, S: HttpService<B>, B: Send + 'static>(
             }
         }
     } else {
-        group.read(key, query.clone(), Source::Caller(load), Plan::new(Want::Read)).await
+        group.read(key, query.clone(), Requester::Caller(load), Read::new(Want::Read)).await
     };
     let asked = Asked { method: &query.method, headers: &query.headers, facts: &query.facts };
-    let response = match outcome.map_err(|unanswered| unanswered.into_failure()) {
-        Ok(answer) => respond::answer(asked, answer, group.clock.now()),
-        Err((_, Some(error))) => return Err(error),
-        Err((failure, None)) => respond::failure(&failure),
-    };
+    let response =
+        match outcome.map_err(|unanswered| (unanswered.outage(), unanswered.into_failure())) {
+            Ok(answer) => respond::answer(asked, answer, group.clock.now()),
+            Err((Some(outage), _)) => respond::outage(outage),
+            Err((_, (_, Some(error)))) => return Err(error),
+            Err((_, (failure, None))) => respond::failure(&failure),
+        };
     Ok(response.map(ResponseBody::cached))
 }
 

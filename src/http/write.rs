@@ -38,7 +38,7 @@ where
 {
     let written = Written::of(&group.policy.keys, &parts);
     let reply = pass(group, inner.clone(), Request::from_parts(parts, body), Bypass::Method);
-    let (group, patience) = (group.clone(), group.settings.load_timeout);
+    let (group, limit) = (group.clone(), group.settings.load_timeout);
     let write = async move {
         let response = reply.await?;
         if matches!(response.status().as_u16(), 200..400) {
@@ -49,7 +49,7 @@ where
         }
         Ok(response)
     };
-    ResponseFuture::miss(Persistent { write: Some(Box::pin(write)), started: false, patience })
+    ResponseFuture::miss(Persistent { write: Some(Box::pin(write)), started: false, limit })
 }
 
 /// The URL that a request writes to.
@@ -95,7 +95,7 @@ impl Written {
 struct Persistent<T: 'static> {
     write: Option<BoxFuture<'static, T>>,
     started: bool,
-    patience: Duration,
+    limit: Duration,
 }
 
 impl<T> Future for Persistent<T> {
@@ -114,8 +114,8 @@ impl<T> Drop for Persistent<T> {
     fn drop(&mut self) {
         let unfinished = self.write.take().filter(|_| self.started && !std::thread::panicking());
         if let Some((write, runtime)) = unfinished.zip(Handle::try_current().ok()) {
-            let patience = self.patience;
-            runtime.spawn(async move { drop(timeout(patience, write).await) });
+            let limit = self.limit;
+            runtime.spawn(async move { drop(timeout(limit, write).await) });
         }
     }
 }

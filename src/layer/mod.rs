@@ -12,7 +12,7 @@ use tower::Layer;
 pub(crate) use self::service::Serve;
 pub use self::{builder::Builder, future::ResponseFuture, service::ClusterCache};
 use crate::{
-    cluster::{Cluster, PeerService, Tenant},
+    cluster::{AnyGroup, Cluster, PeerService},
     entry::Target,
     error::WriteError,
     group::{Group, OwnerLoad, Rules},
@@ -39,8 +39,8 @@ pub struct ClusterCacheLayer<P: Policy> {
 impl<P: Policy> ClusterCacheLayer<P> {
     /// The group called `name`, if this node has one with this policy.
     pub fn find(cluster: &Cluster, name: &str) -> Option<Self> {
-        let tenant: Arc<dyn Any + Send + Sync> = cluster.node().tenant(name.as_bytes())?;
-        Some(Self { group: tenant.downcast().ok()? })
+        let group: Arc<dyn Any + Send + Sync> = cluster.node().groups.get(name.as_bytes())?;
+        Some(Self { group: group.downcast().ok()? })
     }
 
     /// The group's name.

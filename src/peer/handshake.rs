@@ -16,6 +16,7 @@ const WIRE: HeaderName = HeaderName::from_static("cluster-cache-wire");
 const CLUSTER: HeaderName = HeaderName::from_static("cluster-cache-cluster");
 const MEMBER: HeaderName = HeaderName::from_static("cluster-cache-member");
 const RUN: HeaderName = HeaderName::from_static("cluster-cache-run");
+const FEATURES: HeaderName = HeaderName::from_static("cluster-cache-features");
 pub(crate) const TOKEN: HeaderName = HeaderName::from_static("cluster-cache-token");
 
 /// Ids and cluster names travel in headers, and are written in lists such as `a=URL,b=URL`.
@@ -36,6 +37,8 @@ pub(crate) struct Hello {
     pub(crate) member: String,
     /// Random, and new each time the member starts.
     pub(crate) run: u64,
+    /// It catches up with the [marks](super::message::Mark) that it is told before it answers.
+    pub(crate) knows_marks: bool,
 }
 
 impl Hello {
@@ -43,7 +46,8 @@ impl Hello {
         let run = format!("{:016x}", self.run);
         let fields =
             [(WIRE, VERSION), (CLUSTER, &self.cluster), (MEMBER, &self.member), (RUN, &run)];
-        fields.into_iter().filter_map(|(name, text)| Some((name, text.parse().ok()?))).collect()
+        let fields = fields.into_iter().chain(self.knows_marks.then_some((FEATURES, "marks")));
+        fields.filter_map(|(name, text)| Some((name, text.parse().ok()?))).collect()
     }
 
     #[cfg(feature = "go")]
@@ -68,7 +72,8 @@ impl Hello {
         if member == me && run != self.run {
             return Err(format!("two running members have the id {me}"));
         }
-        Ok(Self { cluster: cluster.into(), member: member.into(), run })
+        let knows_marks = text(FEATURES).split(',').any(|feature| feature.trim() == "marks");
+        Ok(Self { cluster: cluster.into(), member: member.into(), run, knows_marks })
     }
 }
 

@@ -23,6 +23,8 @@ use super::{frames::Encoder, message::Message, stream::Stream};
 const BACKLOG: usize = 1 << 20;
 /// The bytes of one body that may be in transit. A stalled reader holds up nothing else.
 pub(super) const WINDOW: usize = 512 << 10;
+/// A piece of a body below this size may be a small part of the buffer that it was read into.
+const SMALL_PIECE: usize = 64 << 10;
 /// Open streams, beyond which the other side's new ones are closed at once.
 const MAX_STREAMS: usize = 1 << 16;
 /// More unread messages than a sender that keeps to its window can cause.
@@ -45,7 +47,7 @@ pub(super) struct State {
     pub(super) inboxes: BTreeMap<u64, Inbox>,
     unwritten: Encoder,
     writer: Option<Waker>,
-    pub(super) waiting_for_room: Vec<Waker>,
+    pub(super) waiting_for_room: BTreeMap<u64, Waker>,
 }
 
 #[derive(Debug, Default)]
@@ -135,6 +137,10 @@ impl Link {
                 }
                 Message::Close => inbox.closed = true,
                 _ if inbox.closed || inbox.unread.len() >= MAX_UNREAD => inbox.closed = true,
+                // The reader is behind, and a slice would keep the link's whole read buffer alive.
+                Message::Data(piece) if !inbox.unread.is_empty() && piece.len() < SMALL_PIECE => {
+                    inbox.unread.push_back(Message::Data(Bytes::copy_from_slice(&piece)));
+                }
                 message => inbox.unread.push_back(message),
             }
             inbox.wake();
@@ -228,7 +234,7 @@ impl Body for Outgoing {
         match state.unwritten.pop() {
             Some(chunk) => {
                 if state.unwritten.len() < BACKLOG / 2 {
-                    state.waiting_for_room.drain(..).for_each(Waker::wake);
+                    std::mem::take(&mut state.waiting_for_room).into_values().for_each(Waker::wake);
                 }
                 Poll::Ready(Some(Ok(Frame::data(chunk))))
             }

@@ -7,7 +7,7 @@ use http::HeaderMap;
 
 use crate::{
     codec::{Malformed, Put, Reader},
-    entry::{Share, Tags, Target},
+    entry::{Outage, Share, Tags, Target},
     error::Failure,
     time::{Lifetime, Tick, Window},
 };
@@ -29,6 +29,22 @@ pub(crate) struct Positions {
     /// The newest stamp among the origins that the sender has forgotten.
     pub(crate) floor: u64,
     pub(crate) known: Vec<Position>,
+}
+
+/// How far a node has followed a log that is kept outside the ring, as Redis's is. It only moves
+/// for invalidations that the ring's own log does not carry.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Mark {
+    pub(crate) group: Bytes,
+    /// The log's name.
+    pub(crate) source: Bytes,
+    /// New whenever the log has been lost and begun again.
+    pub(crate) epoch: Bytes,
+    pub(crate) number: u64,
+    /// The run of a node that writes to the log and that the sender has never met, or zero.
+    pub(crate) outsider: u64,
+    /// The sender has itself applied such a node's event from this log, and not only heard of it.
+    pub(crate) witnessed: bool,
 }
 
 /// One numbered invalidation.
@@ -82,18 +98,18 @@ pub(crate) enum Call {
 
 /// An answer in transit. Its expiry counts from the start of the exchange.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Parcel {
+pub(crate) struct WireAnswer {
     pub(crate) life: Lifetime,
     pub(crate) tags: Tags,
     pub(crate) share: Share,
     pub(crate) loaded: bool,
     pub(crate) stale: bool,
     pub(crate) head: Bytes,
-    pub(crate) body: ParcelBody,
+    pub(crate) body: WireBody,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) enum ParcelBody {
+pub(crate) enum WireBody {
     Inline(Bytes),
     /// `Data` messages follow, to this length if it is known.
     Follows(Option<u64>),
@@ -108,7 +124,7 @@ pub(crate) enum Message {
     Pong {
         leaving: bool,
     },
-    Positions(Positions),
+    Positions(Positions, Vec<Mark>),
     /// The secret that opened this link is retired: open another.
     Relink,
 
@@ -122,19 +138,21 @@ pub(crate) enum Message {
     },
 
     // Replies.
-    Parcel(Parcel),
+    Answer(WireAnswer),
     Lease {
         with_stale: bool,
     },
     Withheld {
         remember: bool,
+        outage: Option<Outage>,
     },
     Failed(Failure),
     Absent,
     Ready,
     Done,
     Records(Vec<Arc<Record>>),
-    Gap(Positions),
+    /// The log does not reach back that far. These are the records that it still has.
+    Gap(Positions, Vec<Arc<Record>>),
 
     // Bodies.
     Data(Bytes),
@@ -171,11 +189,18 @@ impl Message {
         match self {
             Self::Ping { leaving: flag }
             | Self::Pong { leaving: flag }
-            | Self::Lease { with_stale: flag }
-            | Self::Withheld { remember: flag } => out.put_flags([*flag]),
-            Self::Positions(positions) | Self::Gap(positions) => {
-                out.put_u64(positions.floor);
-                out.put_list(positions.known.iter(), put_position);
+            | Self::Lease { with_stale: flag } => out.put_flags([*flag]),
+            Self::Withheld { remember, outage } => {
+                out.put_flags([*remember]);
+                outage.iter().for_each(|outage| put_outage(out, outage));
+            }
+            Self::Positions(positions, marks) => {
+                put_positions(out, positions);
+                put_if_any(out, marks, put_mark);
+            }
+            Self::Gap(positions, records) => {
+                put_positions(out, positions);
+                put_if_any(out, records, |out, record| put_record(out, record));
             }
             Self::Invalidate(record) => put_record(out, record),
             Self::Records(records) => out.put_list(records.iter(), |out, r| put_record(out, r)),
@@ -193,7 +218,7 @@ impl Message {
                     }
                 }
             }
-            Self::Parcel(parcel) => return parcel.encode(out),
+            Self::Answer(wire) => return wire.encode(out),
             Self::Failed(failure) => put_failure(out, failure),
             Self::Data(data) => return [data.clone(), Bytes::new()],
             Self::Trailers(trailers) => out.put_headers(trailers),
@@ -209,7 +234,7 @@ impl Message {
             Self::Unknown => 0x00,
             Self::Ping { .. } => 0x01,
             Self::Pong { .. } => 0x02,
-            Self::Positions(_) => 0x03,
+            Self::Positions(..) => 0x03,
             Self::Relink => 0x04,
             Self::Greet => 0x10,
             Self::Invalidate(_) => 0x11,
@@ -218,7 +243,7 @@ impl Message {
             Self::Call { call: Call::Copy(_), .. } => 0x14,
             Self::Call { call: Call::Offer(_), .. } => 0x15,
             Self::Call { call: Call::Set(_), .. } => 0x16,
-            Self::Parcel(_) => 0x20,
+            Self::Answer(_) => 0x20,
             Self::Lease { .. } => 0x21,
             Self::Withheld { .. } => 0x22,
             Self::Failed(_) => 0x23,
@@ -226,7 +251,7 @@ impl Message {
             Self::Ready => 0x25,
             Self::Done => 0x26,
             Self::Records(_) => 0x27,
-            Self::Gap(_) => 0x28,
+            Self::Gap(..) => 0x28,
             Self::Data(_) => 0x30,
             Self::Trailers(_) => 0x31,
             Self::End => 0x32,
@@ -242,7 +267,7 @@ impl Message {
         Ok(match input.u8()? {
             0x01 => Self::Ping { leaving: flag(input)? },
             0x02 => Self::Pong { leaving: flag(input)? },
-            0x03 => Self::Positions(read_positions(input)?),
+            0x03 => Self::Positions(read_positions(input)?, read_if_any(input, read_mark)?),
             0x04 => Self::Relink,
             0x10 => Self::Greet,
             0x11 => Self::Invalidate(read_record(input)?),
@@ -253,15 +278,15 @@ impl Message {
                 Self::Call { group: input.blob()?, call: Call::Offer(input.list(Reader::blob)?) }
             }
             0x16 => Self::Call { group: input.blob()?, call: Call::Set(input.blob()?) },
-            0x20 => Self::Parcel(Parcel::decode(input)?),
+            0x20 => Self::Answer(WireAnswer::decode(input)?),
             0x21 => Self::Lease { with_stale: flag(input)? },
-            0x22 => Self::Withheld { remember: flag(input)? },
+            0x22 => Self::Withheld { remember: flag(input)?, outage: read_outage(input).ok() },
             0x23 => Self::Failed(read_failure(input)?),
             0x24 => Self::Absent,
             0x25 => Self::Ready,
             0x26 => Self::Done,
             0x27 => Self::Records(input.list(read_record)?),
-            0x28 => Self::Gap(read_positions(input)?),
+            0x28 => Self::Gap(read_positions(input)?, read_if_any(input, read_record)?),
             0x30 => Self::Data(input.rest()),
             0x31 => Self::Trailers(input.headers()?),
             0x32 => Self::End,
@@ -273,7 +298,7 @@ impl Message {
     }
 }
 
-impl Parcel {
+impl WireAnswer {
     pub(crate) fn encode(&self, out: &mut BytesMut) -> [Bytes; 2] {
         let life = &self.life;
         out.put_i64(life.expires.offset_from(Tick::ZERO));
@@ -283,8 +308,8 @@ impl Parcel {
         out.put_list(self.tags.iter(), |out, tag| out.put_blob(tag));
         out.put_u8(code_of(&SHARES, &self.share));
         let (inline, length) = match &self.body {
-            ParcelBody::Inline(data) => (Some(data.clone()), Some(data.len() as u64)),
-            ParcelBody::Follows(length) => (None, *length),
+            WireBody::Inline(data) => (Some(data.clone()), Some(data.len() as u64)),
+            WireBody::Follows(length) => (None, *length),
         };
         out.put_flags([self.loaded, self.stale, inline.is_some(), length.is_some()]);
         out.put_u64(length.unwrap_or(0));
@@ -306,9 +331,9 @@ impl Parcel {
         let length = input.u64()?;
         let head = input.blob()?;
         let body = if inline {
-            ParcelBody::Inline(input.take(usize::try_from(length).unwrap_or(usize::MAX))?)
+            WireBody::Inline(input.take(usize::try_from(length).unwrap_or(usize::MAX))?)
         } else {
-            ParcelBody::Follows(sized.then_some(length))
+            WireBody::Follows(sized.then_some(length))
         };
         Ok(Self { life, tags, share, loaded, stale, head, body })
     }
@@ -317,6 +342,49 @@ impl Parcel {
 fn read_ask(input: &mut Reader) -> Result<Call, Malformed> {
     let (key, want, [alone]) = (input.blob()?, read_code(&WANTS, input)?, input.flags()?);
     Ok(Call::Ask(key, Ask { want, alone, query: input.blob()? }))
+}
+
+/// A list at the end of a message, which an older member neither sends nor reads.
+fn put_if_any<T>(out: &mut BytesMut, items: &[T], put: impl Fn(&mut BytesMut, &T)) {
+    if !items.is_empty() {
+        out.put_list(items.iter(), put);
+    }
+}
+
+fn read_if_any<T>(
+    input: &mut Reader,
+    read: impl FnMut(&mut Reader) -> Result<T, Malformed>,
+) -> Result<Vec<T>, Malformed> {
+    if input.0.is_empty() { Ok(Vec::new()) } else { input.list(read) }
+}
+
+fn put_outage(out: &mut BytesMut, outage: &Outage) {
+    out.put_u16(outage.status);
+    out.put_u32(outage.retry_after);
+    out.put_u64(outage.client);
+}
+
+fn read_outage(input: &mut Reader) -> Result<Outage, Malformed> {
+    Ok(Outage { status: input.u16()?, retry_after: input.u32()?, client: input.u64()? })
+}
+
+fn put_mark(out: &mut BytesMut, mark: &Mark) {
+    [&mark.group, &mark.source, &mark.epoch].into_iter().for_each(|blob| out.put_blob(blob));
+    out.put_u64(mark.number);
+    out.put_u64(mark.outsider);
+    out.put_flags([mark.witnessed]);
+}
+
+fn read_mark(input: &mut Reader) -> Result<Mark, Malformed> {
+    let mut blob = || input.blob().map(|blob| Bytes::copy_from_slice(&blob));
+    let (group, source, epoch) = (blob()?, blob()?, blob()?);
+    let (number, outsider, [witnessed]) = (input.u64()?, input.u64()?, input.flags()?);
+    Ok(Mark { group, source, epoch, number, outsider, witnessed })
+}
+
+fn put_positions(out: &mut BytesMut, positions: &Positions) {
+    out.put_u64(positions.floor);
+    out.put_list(positions.known.iter(), put_position);
 }
 
 fn put_position(out: &mut BytesMut, position: &Position) {

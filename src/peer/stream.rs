@@ -79,9 +79,8 @@ impl Stream {
         self.recv().await.inspect(|_| self.finish())
     }
 
-    /// Resolves once the other member counts as down.
-    pub(crate) async fn down(&self) {
-        self.link.down().await;
+    pub(crate) fn link(&self) -> &Arc<Link> {
+        &self.link
     }
 
     fn poll_recv(&self, cx: &mut Context<'_>, patient: bool) -> Poll<Result<Message, Lost>> {
@@ -115,7 +114,7 @@ impl Stream {
         if inbox.in_transit >= WINDOW {
             return Poll::Pending;
         } else if !link_has_room {
-            state.waiting_for_room.push(cx.waker().clone());
+            state.waiting_for_room.insert(self.id, cx.waker().clone());
             return Poll::Pending;
         }
         Poll::Ready(Ok(()))
@@ -169,6 +168,7 @@ impl Drop for Stream {
     fn drop(&mut self) {
         let mut state = self.link.state();
         let inbox = state.inboxes.remove(&self.id);
+        state.waiting_for_room.remove(&self.id);
         if !*self.finished.get_mut() && inbox.as_ref().is_some_and(|inbox| !inbox.closed) {
             state.send(self.id, &Message::Close);
         }

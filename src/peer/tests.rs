@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     codec::Malformed,
-    entry::{Share, Target},
+    entry::{Outage, Share, Target},
     error::Failure,
     testing::unhex,
     time::{Lifetime, Tick, Window},
@@ -40,7 +40,7 @@ fn fixtures() -> Vec<(Message, String)> {
     );
     let call = |call| Message::Call { group: "g".into(), call };
     let ask = Ask { want: Want::Refresh, alone: true, query: "q".into() };
-    let parcel = Parcel {
+    let wire = WireAnswer {
         life: Lifetime {
             expires: Tick::from_offset(-2, Tick::ZERO),
             refresh_ahead: Window(1),
@@ -53,21 +53,33 @@ fn fixtures() -> Vec<(Message, String)> {
         loaded: true,
         stale: false,
         head: "h".into(),
-        body: ParcelBody::Inline("bo".into()),
+        body: WireBody::Inline("bo".into()),
     };
-    let streamed = Parcel {
+    let streamed = WireAnswer {
         life: Lifetime::until(Tick::NEVER),
         tags: Default::default(),
         share: Share::Uncacheable,
         stale: true,
-        body: ParcelBody::Follows(None),
-        ..parcel.clone()
+        body: WireBody::Follows(None),
+        ..wire.clone()
+    };
+    let outage = Outage { status: 503, retry_after: 5, client: 6 };
+    let mark = Mark {
+        group: "g".into(),
+        source: "s".into(),
+        epoch: "e".into(),
+        number: 4,
+        outsider: 5,
+        witnessed: true,
     };
     let trailers = HeaderMap::from_iter([("a".parse().unwrap(), b"\xff"[..].try_into().unwrap())]);
     vec![
         (Message::Ping { leaving: false }, "01 00".into()),
         (Message::Pong { leaving: true }, "02 01".into()),
-        (Message::Positions(positions.clone()), format!("03 0000000000000009 00000001 {position}")),
+        (
+            Message::Positions(positions.clone(), vec![]),
+            format!("03 0000000000000009 00000001 {position}"),
+        ),
         (Message::Relink, "04".into()),
         (Message::Greet, "10".into()),
         (Message::Invalidate(record.clone()), format!("11 {record_hex}")),
@@ -77,32 +89,51 @@ fn fixtures() -> Vec<(Message, String)> {
         (call(Call::Offer(vec!["k".into()])), "15 00000001 67 00000001 00000001 6b".into()),
         (call(Call::Set("k".into())), "16 00000001 67 00000001 6b".into()),
         (
-            Message::Parcel(parcel),
+            Message::Answer(wire),
             "20 fffffffffffffffe 00000001 00000002 00000003 00000004 00000001 00000001 74 \
              03 0d 0000000000000002 00000001 68 626f"
                 .into(),
         ),
         (
-            Message::Parcel(streamed),
+            Message::Answer(streamed),
             "20 7fffffffffffffff 00000000 00000000 00000000 00000000 00000000 \
              05 03 0000000000000000 00000001 68"
                 .into(),
         ),
         (Message::Lease { with_stale: true }, "21 01".into()),
-        (Message::Withheld { remember: true }, "22 01".into()),
+        (Message::Withheld { remember: true, outage: None }, "22 01".into()),
         (Message::Failed(Failure::Load("no".into())), "23 00 00000002 6e6f".into()),
         (Message::Failed(Failure::Timeout), "23 02 00000000".into()),
         (Message::Absent, "24".into()),
         (Message::Ready, "25".into()),
         (Message::Done, "26".into()),
-        (Message::Records(vec![record]), format!("27 00000001 {record_hex}")),
-        (Message::Gap(positions), format!("28 0000000000000009 00000001 {position}")),
+        (Message::Records(vec![record.clone()]), format!("27 00000001 {record_hex}")),
+        (
+            Message::Gap(positions.clone(), vec![]),
+            format!("28 0000000000000009 00000001 {position}"),
+        ),
         (Message::Data("bo".into()), "30 626f".into()),
         (Message::Trailers(trailers), "31 00000001 00000001 61 00 00000001 ff".into()),
         (Message::End, "32".into()),
         (Message::Abort, "33".into()),
         (Message::Credit(258), "34 00000102".into()),
         (Message::Close, "35".into()),
+        // Fields at the end of a message, which a member may not know.
+        (
+            Message::Withheld { remember: false, outage: Some(outage) },
+            "22 00 01f7 00000005 0000000000000006".into(),
+        ),
+        (
+            Message::Positions(positions.clone(), vec![mark]),
+            format!(
+                "03 0000000000000009 00000001 {position} \
+                 00000001 00000001 67 00000001 73 00000001 65 0000000000000004 0000000000000005 01"
+            ),
+        ),
+        (
+            Message::Gap(positions, vec![record]),
+            format!("28 0000000000000009 00000001 {position} 00000001 {record_hex}"),
+        ),
     ]
 }
 
@@ -138,14 +169,17 @@ fn version_1_is_byte_exact() {
 
 #[test]
 fn the_handshake_is_byte_exact() {
-    let headers = Hello { cluster: "c".into(), member: "n1".into(), run: 255 }.headers();
-    let lines: Vec<_> = headers
-        .iter()
-        .map(|(name, value)| format!("{name}: {}", value.to_str().unwrap()))
-        .collect();
+    let lines = |knows_marks| {
+        let headers =
+            Hello { cluster: "c".into(), member: "n1".into(), run: 255, knows_marks }.headers();
+        let line =
+            |(name, value): (_, &http::HeaderValue)| format!("{name}: {}", value.to_str().unwrap());
+        headers.iter().map(line).collect::<Vec<_>>().join("\n")
+    };
     let expected = "cluster-cache-wire: 1\ncluster-cache-cluster: c\ncluster-cache-member: n1\n\
                     cluster-cache-run: 00000000000000ff";
-    assert_eq!(lines.join("\n"), expected);
+    assert_eq!(lines(false), expected);
+    assert_eq!(lines(true), format!("{expected}\ncluster-cache-features: marks"));
     // printf 'cluster-cache peer\0s' | sha256sum
     assert_eq!(
         Token::new(b"s").unwrap().header(),

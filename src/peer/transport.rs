@@ -1,6 +1,6 @@
 //! A transport with its types erased, and the body that it carries.
 
-use std::{fmt, pin::Pin, task::Context};
+use std::{collections::HashMap, fmt, pin::Pin, task::Context};
 
 use bytes::Bytes;
 use http::{Request, Response};
@@ -14,6 +14,9 @@ use crate::{
 };
 
 pub(crate) type Transport = BoxCloneSyncService<Request<LinkBody>, Response<LinkBody>, BoxError>;
+
+/// By the scheme of the URLs that each reaches.
+pub(crate) type Transports = HashMap<String, Transport>;
 
 pub(crate) fn erase<S, B>(service: S) -> Transport
 where

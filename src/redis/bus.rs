@@ -1,28 +1,29 @@
-//! Keeps one node connected and subscribed, and tells its groups what they may have missed.
+//! Keeps one node connected and subscribed, and has its groups follow their logs.
 
 use std::{
     sync::{Arc, Weak},
     time::Duration,
 };
 
-use arc_swap::ArcSwapOption;
-use bytes::Bytes;
-use futures::{StreamExt, future::try_join_all};
-use parking_lot::Mutex;
-use redis::aio::{PubSubSink, PubSubStream};
-use tokio::{
-    sync::Notify,
-    time::{sleep, timeout},
+use futures::{
+    StreamExt,
+    future::{BoxFuture, try_join_all},
 };
-use tokio_util::sync::CancellationToken;
+use parking_lot::Mutex;
+use tokio::time::{sleep, timeout};
 
-use super::{connection::Connection, event::Message, feed::Feed, settings::Redis};
+use super::{
+    client::{Client, Connection},
+    event::Message,
+    follower::Follower,
+    script::{Messages, Server},
+    settings::Redis,
+    tier::RedisTier,
+};
 use crate::{
     BackgroundError,
-    cluster::{
-        Node, Tenant,
-        tier::{Tier, Tiers},
-    },
+    cluster::{AnyGroup, Node, Source, Tiers, tier::Tier},
+    peer::message::Mark,
 };
 
 /// How often the subscription is pinged and each log's position is read.
@@ -33,75 +34,38 @@ const LAST_RETRY: Duration = Duration::from_secs(1);
 const CONNECT_TIMEOUTS: u32 = 4;
 
 pub(super) struct Bus {
-    pub(super) settings: Redis,
-    pub(super) channel: String,
-    connection: ArcSwapOption<Connection>,
-    /// The first attempt to connect has ended.
-    tried: CancellationToken,
-    /// Why Redis is down.
-    problem: Mutex<Option<BackgroundError>>,
-    feeds: Mutex<Vec<Weak<Feed>>>,
-    /// Brings the next heartbeat forward.
-    pub(super) work: Notify,
+    client: Arc<Client>,
+    server: Box<dyn Server>,
+    tiers: Mutex<Vec<Weak<RedisTier>>>,
 }
 
 impl Bus {
-    pub(super) fn new(settings: Redis) -> Arc<Self> {
-        let channel = settings
-            .channel
-            .clone()
-            .unwrap_or_else(|| format!("cluster-cache:{}", settings.namespace));
-        let (connection, tried, problem, feeds, work) = Default::default();
-        Arc::new(Self { settings, channel, connection, tried, problem, feeds, work })
+    pub(super) fn start(settings: Redis, server: Box<dyn Server>, node: &Arc<Node>) -> Arc<Self> {
+        let client = Client::new(settings, node.clone());
+        let bus = Arc::new(Self { client, server, tiers: Mutex::default() });
+        node.invalidations.add_source(Arc::<Self>::downgrade(&bus));
+        node.tasks.spawn(bus.clone().keep_connected());
+        bus
     }
 
-    /// Fails at once while Redis is down. Only a node that has just started waits.
-    pub(super) async fn connection(&self) -> Result<Arc<Connection>, String> {
-        if !self.tried.is_cancelled()
-            && timeout(self.settings.timeout, self.tried.cancelled()).await.is_err()
-        {
-            self.tried.cancel();
-        }
-        let connection =
-            self.connection.load_full().filter(|connection| !connection.broken.is_cancelled());
-        connection.ok_or_else(|| match &*self.problem.lock() {
-            Some(BackgroundError::Redis(why) | BackgroundError::Subscription(why)) => why.clone(),
-            _ => "it is not connected".into(),
-        })
+    fn tiers(&self) -> Vec<Arc<RedisTier>> {
+        let mut tiers = self.tiers.lock();
+        tiers.retain(|tier| tier.strong_count() > 0);
+        tiers.iter().filter_map(Weak::upgrade).collect()
     }
 
-    /// Reports a problem unless it is the last one again, with any password taken out.
-    pub(super) fn report(
-        &self,
-        node: &Node,
-        kind: fn(String) -> BackgroundError,
-        cause: impl ToString,
-    ) -> String {
-        let passwords =
-            [&self.settings.password, &self.settings.sentinel_password].into_iter().flatten();
-        let cause =
-            passwords.fold(cause.to_string(), |text, password| text.replace(password, "***"));
-        let problem = kind(cause.clone());
-        if self.problem.lock().replace(problem.clone()).as_ref() != Some(&problem) {
-            node.report(&problem);
-        }
-        cause
+    fn follower(&self, partition: &[u8]) -> Option<Arc<Follower>> {
+        let is_named = |follower: &&Arc<Follower>| follower.partition.name.as_bytes() == partition;
+        self.tiers().iter().flat_map(|tier| tier.followers()).find(is_named).cloned()
     }
 
-    fn feeds(&self) -> Vec<Arc<Feed>> {
-        let mut feeds = self.feeds.lock();
-        feeds.retain(|feed| feed.strong_count() > 0);
-        feeds.iter().filter_map(Weak::upgrade).collect()
-    }
-
-    async fn keep_connected(self: Arc<Self>, node: Arc<Node>) {
-        let mut pause = FIRST_RETRY;
+    async fn keep_connected(self: Arc<Self>) {
+        let (clock, mut pause) = (self.client.node.clock, FIRST_RETRY);
         for generation in 1.. {
-            let started = node.clock.now();
-            self.stay_connected(&node, generation).await;
-            self.connection.store(None);
-            self.tried.cancel();
-            pause = if node.clock.now().since(started) > LAST_RETRY * 5 {
+            let started = clock.now();
+            self.stay_connected(generation).await;
+            self.client.set_connection(None);
+            pause = if clock.now().since(started) > LAST_RETRY * 5 {
                 FIRST_RETRY
             } else {
                 (pause * 2).min(LAST_RETRY)
@@ -110,32 +74,28 @@ impl Bus {
         }
     }
 
-    async fn stay_connected(&self, node: &Node, generation: u64) -> Option<()> {
-        let patience = self.settings.timeout * CONNECT_TIMEOUTS;
-        let opened = timeout(patience, self.settings.connect(generation))
-            .await
-            .unwrap_or(Err("it did not answer".into()));
-        let (connection, subscriber) =
-            opened.map_err(|e| self.report(node, BackgroundError::Redis, e)).ok()?;
-        let (connection, (mut pings, messages)) = (Arc::new(connection), subscriber.split());
-        self.on_subscription(node, pings.subscribe(&self.channel)).await?;
+    async fn stay_connected(&self, generation: u64) -> Option<()> {
+        let client = &self.client;
+        let opening = self.server.connect(generation);
+        let (commands, messages) =
+            self.within(CONNECT_TIMEOUTS, BackgroundError::Redis, opening).await?;
+        self.within(1, BackgroundError::Subscription, commands.subscribe(&client.channel)).await?;
+        let connection = Arc::new(Connection { commands, generation, broken: Default::default() });
         // Reads stay away until a whole heartbeat has passed in time, so a slow Redis costs them
         // one timeout and not one after each reconnection.
-        self.beat(node, &connection, &mut pings).await?;
-        self.connection.store(Some(connection.clone()));
-        self.tried.cancel();
-        *self.problem.lock() = None;
-        tracing::info!(node = node.id(), "Redis is up");
+        self.beat(&connection).await?;
+        client.set_connection(Some(connection.clone()));
+        tracing::info!(node = client.node.id(), "Redis is up");
         let heartbeats = async {
             loop {
-                let _woken = timeout(HEARTBEAT, self.work.notified()).await;
-                self.beat(node, &connection, &mut pings).await?;
+                let _woken = timeout(HEARTBEAT, client.work.notified()).await;
+                self.beat(&connection).await?;
             }
         };
         let tidying = async {
             loop {
-                for feed in self.feeds() {
-                    feed.tidy(&connection).await;
+                for follower in self.tiers().iter().flat_map(|tier| tier.followers()) {
+                    follower.partition.tidy(&connection).await;
                 }
                 sleep(HEARTBEAT / 5).await;
             }
@@ -143,72 +103,77 @@ impl Bus {
         tokio::select! {
             biased;
             () = connection.broken.cancelled() => None,
-            () = self.listen(node, &connection, messages) => None,
+            () = self.listen(&connection, messages) => None,
             ended = heartbeats => ended,
             ended = tidying => ended,
         }
     }
 
-    async fn on_subscription<T>(
+    /// Gives `command` so many timeouts, and reports its failure as a problem of this `kind`.
+    async fn within<T, E: ToString>(
         &self,
-        node: &Node,
-        command: impl Future<Output = redis::RedisResult<T>>,
+        timeouts: u32,
+        kind: fn(String) -> BackgroundError,
+        command: impl Future<Output = Result<T, E>>,
     ) -> Option<T> {
-        let answer = timeout(self.settings.timeout, command).await;
-        let answer = answer
-            .map_err(|_| "it did not answer".into())
-            .and_then(|reply| reply.map_err(|e| e.to_string()));
-        answer.map_err(|why| self.report(node, BackgroundError::Subscription, why)).ok()
+        let answer = match timeout(self.client.settings.timeout * timeouts, command).await {
+            Ok(reply) => reply.map_err(|error| error.to_string()),
+            Err(_) => Err("it did not answer".into()),
+        };
+        answer.map_err(|why| self.client.report(kind, why)).ok()
     }
 
     /// Messages only make events arrive sooner: this finds any that were lost.
-    async fn beat(
-        &self,
-        node: &Node,
-        connection: &Arc<Connection>,
-        pings: &mut PubSubSink,
-    ) -> Option<()> {
-        self.on_subscription(node, pings.ping::<redis::Value>()).await?;
-        self.settings
-            .check_master(connection)
-            .await
-            .map_err(|e| self.report(node, BackgroundError::Redis, e))
-            .ok()?;
-        try_join_all(self.feeds().iter().map(|feed| feed.catch_up(connection))).await.ok().map(drop)
+    async fn beat(&self, connection: &Arc<Connection>) -> Option<()> {
+        self.within(1, BackgroundError::Subscription, connection.commands.ping_subscription())
+            .await?;
+        self.within(1, BackgroundError::Redis, connection.commands.check_master()).await?;
+        try_join_all(self.tiers().iter().map(|tier| tier.catch_up(connection))).await.ok().map(drop)
     }
 
-    async fn listen(&self, node: &Node, connection: &Arc<Connection>, mut messages: PubSubStream) {
+    async fn listen(&self, connection: &Connection, mut messages: Messages) {
         while let Some(message) = messages.next().await {
-            match Message::decode(Bytes::copy_from_slice(message.get_payload_bytes())) {
-                Ok(message) => {
-                    for feed in self.feeds() {
-                        feed.hear(connection, &message).await;
-                    }
-                }
-                Err(_) => self.work.notify_one(),
+            let Ok(message) = Message::decode(message) else {
+                self.client.work.notify_one();
+                continue;
+            };
+            if let Some(follower) = self.follower(&message.partition) {
+                follower.hear(connection, &message).await;
             }
         }
-        self.report(node, BackgroundError::Subscription, "Redis closed it");
+        self.client.report(BackgroundError::Subscription, "Redis closed it");
     }
 }
 
 impl Tiers for Bus {
-    fn start(self: Arc<Self>, node: &Arc<Node>) {
-        node.spawn(self.keep_connected(node.clone()));
+    fn for_group(&self, name: &str, group: Weak<dyn AnyGroup>) -> Arc<dyn Tier> {
+        let tier = RedisTier::new(self.client.clone(), name, group);
+        self.tiers.lock().push(Arc::downgrade(&tier));
+        if self.client.is_connected() {
+            self.client.work.notify_one();
+        }
+        tier
+    }
+}
+
+/// A node that lacks a group has nothing old of it to pass on.
+impl Source for Bus {
+    fn hear(&self, mark: &Mark) {
+        if mark.outsider != 0 {
+            self.client.note_writer(mark.outsider);
+        }
     }
 
-    fn for_group(
-        self: Arc<Self>,
-        node: &Arc<Node>,
-        name: &str,
-        group: Weak<dyn Tenant>,
-    ) -> Arc<dyn Tier> {
-        let feed = Feed::new(self.clone(), node.clone(), name, group);
-        self.feeds.lock().push(Arc::downgrade(&feed));
-        if self.connection.load().is_some() {
-            // Whatever the group stores before it has seen the log is dropped again.
-            self.work.notify_one();
-        }
-        feed
+    fn has(&self, mark: &Mark) -> bool {
+        self.follower(&mark.source).is_none_or(|follower| follower.has(mark))
+    }
+
+    fn reach<'a>(&'a self, mark: &'a Mark) -> BoxFuture<'a, bool> {
+        Box::pin(async move {
+            match self.follower(&mark.source) {
+                Some(follower) => follower.reach(mark).await,
+                None => true,
+            }
+        })
     }
 }

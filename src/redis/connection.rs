@@ -2,59 +2,129 @@
 
 use std::sync::LazyLock;
 
+use bytes::Bytes;
+use futures::{StreamExt, future::BoxFuture};
 use redis::{
-    AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, FromRedisValue,
-    IntoConnectionInfo, RedisConnectionInfo, Script, ScriptInvocation, TlsCertificates,
-    aio::{MultiplexedConnection, PubSub},
+    AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, IntoConnectionInfo,
+    RedisConnectionInfo, RedisResult, Script, ScriptInvocation, TlsCertificates, Value,
+    aio::{MultiplexedConnection, PubSubSink},
     cluster::ClusterClient,
     cluster_async::ClusterConnection,
     io::tcp::TcpSettings,
 };
-use tokio::time::timeout;
-use tokio_util::sync::CancellationToken;
 
-use super::settings::{Redis, Topology};
+use super::{
+    script::{Call, Commands, Loaded, Messages, Operation, Server, Stored},
+    settings::{Redis, Topology},
+};
 use crate::BoxError;
 
-pub(super) static SCRIPT: LazyLock<Script> =
-    LazyLock::new(|| Script::new(include_str!("store.lua")));
+static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("store.lua")));
 
 type Address = (String, u16);
 
-/// A connection for commands. It is never repaired: the bus replaces it, and catches up first.
-pub(super) struct Connection {
-    commands: Commands,
-    /// The Sentinel that named the master, and the master.
-    sentinel: Option<(MultiplexedConnection, Address)>,
-    pub(super) generation: u64,
-    pub(super) broken: CancellationToken,
+struct Sockets {
+    commands: Target,
+    subscription: PubSubSink,
+    /// The Sentinel that named the master, the master's name, and the master.
+    sentinel: Option<(MultiplexedConnection, String, Address)>,
 }
 
-enum Commands {
+enum Target {
     Single(MultiplexedConnection),
     Cluster(ClusterConnection),
 }
 
-impl Connection {
-    pub(super) async fn run<T: FromRedisValue>(
-        &self,
-        call: &ScriptInvocation<'_>,
-    ) -> redis::RedisResult<T> {
-        match &self.commands {
-            Commands::Single(connection) => call.invoke_async(&mut connection.clone()).await,
-            Commands::Cluster(connection) => call.invoke_async(&mut connection.clone()).await,
+impl Commands for Sockets {
+    fn run<'a>(&'a self, call: &'a Call<'a>) -> BoxFuture<'a, RedisResult<Value>> {
+        Box::pin(async move {
+            let call = invocation(call);
+            match &self.commands {
+                Target::Single(connection) => call.invoke_async(&mut connection.clone()).await,
+                Target::Cluster(connection) => call.invoke_async(&mut connection.clone()).await,
+            }
+        })
+    }
+
+    fn subscribe<'a>(&'a self, channel: &'a str) -> BoxFuture<'a, RedisResult<()>> {
+        Box::pin(async move { self.subscription.clone().subscribe(channel).await })
+    }
+
+    fn ping_subscription(&self) -> BoxFuture<'_, RedisResult<()>> {
+        Box::pin(async { self.subscription.clone().ping::<Value>().await.map(drop) })
+    }
+
+    fn check_master(&self) -> BoxFuture<'_, Result<(), BoxError>> {
+        Box::pin(async {
+            if let Some((sentinel, name, address)) = &self.sentinel
+                && master(&mut sentinel.clone(), name).await? != *address
+            {
+                return Err("Sentinel has chosen another master".into());
+            }
+            Ok(())
+        })
+    }
+}
+
+/// The arguments in the order in which the script reads them.
+fn invocation(
+    Call { partition, seen, spare_epoch, operation }: &Call<'_>,
+) -> ScriptInvocation<'static> {
+    let name = match operation {
+        Operation::Sync { .. } => "sync",
+        Operation::Fetch { .. } => "fetch",
+        Operation::Renew { .. } => "renew",
+        Operation::Finish { .. } => "finish",
+        Operation::Write { .. } => "write",
+        Operation::Tidy { .. } => "tidy",
+    };
+    let mut call = SCRIPT.key(partition);
+    call.arg(name).arg(&seen.epoch[..]).arg(seen.number).arg(spare_epoch);
+    match operation {
+        Operation::Sync { from } => _ = call.arg(&from.epoch[..]).arg(from.number),
+        Operation::Fetch { key, lock, unless_newer } => {
+            call.arg(key).arg(lock.unwrap_or_default()).arg(unless_newer);
         }
+        Operation::Renew { key, lock } => _ = call.arg(key).arg(lock),
+        Operation::Finish { key, lock, start, result } => {
+            call.arg(key).arg(lock.unwrap_or("none")).arg(&start.epoch[..]).arg(start.number);
+            match result {
+                Loaded::Keep(entry) => add_entry(call.arg("keep"), entry),
+                Loaded::Discard => _ = call.arg("discard"),
+                Loaded::Nothing => _ = call.arg("pass"),
+            }
+        }
+        Operation::Write { deadline, channel, event, push, value } => {
+            call.arg(deadline).arg(channel).arg(&event[..]).arg(u8::from(*push));
+            value.iter().for_each(|entry| add_entry(&mut call, entry));
+        }
+        Operation::Tidy { from_the_start } => _ = call.arg(u8::from(*from_the_start)),
+    }
+    call
+}
+
+fn add_entry(call: &mut ScriptInvocation<'_>, entry: &Stored<'_>) {
+    call.arg(entry.variant).arg(entry.bytes).arg(entry.base).arg(entry.ends);
+    entry.tags.iter().for_each(|tag| _ = call.arg(tag));
+}
+
+impl Server for Redis {
+    fn connect(
+        &self,
+        attempt: u64,
+    ) -> BoxFuture<'_, Result<(Box<dyn Commands>, Messages), BoxError>> {
+        Box::pin(self.open(attempt))
     }
 }
 
 impl Redis {
     /// Starts from another of the hosts on each attempt, so that a dead one is passed over.
-    pub(super) async fn connect(&self, generation: u64) -> Result<(Connection, PubSub), BoxError> {
+    async fn open(&self, attempt: u64) -> Result<(Box<dyn Commands>, Messages), BoxError> {
         if self.tls {
             // The redis crate uses the process's provider, and panics if two are compiled in.
             let _already_chosen = rustls::crypto::aws_lc_rs::default_provider().install_default();
         }
-        let host = self.hosts.iter().cycle().nth(generation as usize % self.hosts.len().max(1));
+        let host = self.hosts.iter().cycle().nth(attempt as usize % self.hosts.len().max(1));
         let mut address = host.ok_or("there is no host")?.clone();
         let mut sentinel = None;
         if let Topology::Sentinel(name) = &self.topology {
@@ -64,29 +134,16 @@ impl Redis {
                 .fold(RedisConnectionInfo::default(), |l, p| l.set_password(p));
             let mut connection = commands(&self.client(self.info(&address, login)?)?).await?;
             address = master(&mut connection, name).await?;
-            sentinel = Some((connection, address.clone()));
+            sentinel = Some((connection, name.clone(), address.clone()));
         }
         let server = self.client(self.info(&address, self.login())?)?;
-        let subscriber = server.get_async_pubsub().await?;
+        let (subscription, messages) = server.get_async_pubsub().await?.split();
         let commands = match self.topology {
-            Topology::Cluster => Commands::Cluster(self.cluster(&address).await?),
-            _ => Commands::Single(commands(&server).await?),
+            Topology::Cluster => Target::Cluster(self.cluster(&address).await?),
+            _ => Target::Single(commands(&server).await?),
         };
-        Ok((
-            Connection { commands, sentinel, generation, broken: CancellationToken::new() },
-            subscriber,
-        ))
-    }
-
-    /// An old master goes on taking writes for a while after a failover, and they are lost.
-    pub(super) async fn check_master(&self, connection: &Connection) -> Result<(), BoxError> {
-        if let (Topology::Sentinel(name), Some((sentinel, address))) =
-            (&self.topology, &connection.sentinel)
-            && timeout(self.timeout, master(&mut sentinel.clone(), name)).await?? != *address
-        {
-            return Err("Sentinel has chosen another master".into());
-        }
-        Ok(())
+        let messages = messages.map(|message| Bytes::copy_from_slice(message.get_payload_bytes()));
+        Ok((Box::new(Sockets { commands, subscription, sentinel }), messages.boxed()))
     }
 
     fn login(&self) -> RedisConnectionInfo {

@@ -12,54 +12,63 @@ const EVENT: [u8; 2] = [b'N', 1];
 const MESSAGE: [u8; 2] = [b'M', 1];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Event {
+pub(crate) struct Event {
     /// The run of the node that wrote it.
-    pub(super) writer: u64,
+    pub(crate) writer: u64,
     /// The writer also sent it to every node that it has a link with.
-    pub(super) by_ring: bool,
-    pub(super) targets: Vec<Target>,
+    pub(crate) by_ring: bool,
+    /// It is a `clear` that stands for more removals than the writer could remember for Redis.
+    /// The ring has had those themselves.
+    pub(crate) is_widened: bool,
+    pub(crate) targets: Vec<Target>,
 }
 
 impl Event {
     /// `store.lua` reads the targets, from byte 12.
-    pub(super) fn encode(&self) -> Bytes {
+    pub(crate) fn encode(&self) -> Bytes {
         let mut out = BytesMut::from(&EVENT[..]);
         out.put_u64(self.writer);
-        out.put_flags([self.by_ring]);
+        out.put_flags([self.by_ring, self.is_widened]);
         out.put_list(self.targets.iter(), put_target);
         out.freeze()
     }
 
     /// An event that cannot be read may have removed anything.
-    pub(super) fn decode(bytes: Bytes) -> Self {
+    pub(crate) fn decode(bytes: Bytes) -> Self {
         let read = |mut input: Reader| {
             input.expect(&EVENT)?;
-            let (writer, [by_ring]) = (input.u64()?, input.flags()?);
-            Ok::<_, Malformed>(Self { writer, by_ring, targets: input.list(read_target)? })
+            let (writer, [by_ring, is_widened]) = (input.u64()?, input.flags()?);
+            Ok::<_, Malformed>(Self {
+                writer,
+                by_ring,
+                is_widened,
+                targets: input.list(read_target)?,
+            })
         };
         read(Reader(bytes)).unwrap_or(Self {
             writer: 0,
             by_ring: false,
+            is_widened: false,
             targets: vec![Target::All],
         })
     }
 }
 
 /// An entry, with its base and its end in milliseconds on Redis's clock. An end of 0 is never.
-pub(super) type Value = (Bytes, u64, u64);
+pub(crate) type Value = (Bytes, u64, u64);
 
 /// What `store.lua` publishes.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Message {
-    pub(super) partition: Bytes,
-    pub(super) epoch: Bytes,
-    pub(super) number: u64,
-    pub(super) event: Event,
-    pub(super) value: Option<Value>,
+pub(crate) struct Message {
+    pub(crate) partition: Bytes,
+    pub(crate) epoch: Bytes,
+    pub(crate) number: u64,
+    pub(crate) event: Event,
+    pub(crate) value: Option<Value>,
 }
 
 impl Message {
-    pub(super) fn decode(bytes: Bytes) -> Result<Self, Malformed> {
+    pub(crate) fn decode(bytes: Bytes) -> Result<Self, Malformed> {
         let mut input = Reader(bytes);
         input.expect(&MESSAGE)?;
         let (partition, epoch, number) = (input.blob()?, input.blob()?, input.u64()?);
@@ -90,6 +99,7 @@ mod tests {
         let event = Event {
             writer: 7,
             by_ring: true,
+            is_widened: false,
             targets: vec![Target::Key("k".into()), Target::Tag("t".into())],
         };
         assert_eq!(event.encode(), unhex(EVENT_1));
@@ -104,6 +114,14 @@ mod tests {
             value: Some(("v".into(), 3, 4)),
         };
         assert_eq!(Message::decode(unhex(&bytes).into()), Ok(expected));
+    }
+
+    #[test]
+    fn a_widened_clear_is_byte_exact() {
+        let event =
+            Event { writer: 7, by_ring: false, is_widened: true, targets: vec![Target::All] };
+        assert_eq!(event.encode(), unhex("4e01 0000000000000007 02 00000001 03 00000000"));
+        assert_eq!(Event::decode(event.encode()), event);
     }
 
     #[test]

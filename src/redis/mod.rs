@@ -18,20 +18,29 @@
 //! other nodes a moment later. `docs/redis.md` has the exact promise.
 
 mod bus;
+mod client;
 mod connection;
-mod event;
-mod feed;
+pub(crate) mod event;
+mod follower;
+mod owed;
 mod partition;
 mod permit;
+pub(crate) mod script;
 mod settings;
+mod tier;
 
 pub use self::settings::Redis;
+use self::{bus::Bus, script::Server};
 use crate::{Builder, ClusterBuilder, Policy};
 
 impl ClusterBuilder {
     /// Puts Redis under every group of this node. It connects in the background.
     pub fn redis(self, redis: Redis) -> Self {
-        self.tiers(bus::Bus::new(redis))
+        self.redis_at(redis.clone(), Box::new(redis))
+    }
+
+    pub(crate) fn redis_at(self, settings: Redis, server: Box<dyn Server>) -> Self {
+        self.tiers(|node| Bus::start(settings, server, node))
     }
 }
 

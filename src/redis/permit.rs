@@ -1,18 +1,33 @@
 //! A node's turn to load a key.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
-use bytes::Bytes;
 use tokio::{sync::oneshot, time::timeout};
 
-use super::partition::{Partition, Place};
-use crate::cluster::tier::{Deposit, Permit};
+use super::{
+    follower::Watching,
+    script::{Loaded, Operation, Place},
+};
+use crate::{
+    cluster::tier::{Deposit, Permit},
+    entry::Tags,
+    random,
+};
 
 /// The lock lasts three times this, so it ends soon after its holder dies.
 const RENEW_EVERY: Duration = Duration::from_secs(1);
 
+/// A lock's token names its holder's run, so that nobody waits for a member that has gone.
+pub(super) fn token(run: u64) -> String {
+    format!("{run:016x}:{:016x}", random::id())
+}
+
+pub(super) fn holder(token: &[u8]) -> Option<u64> {
+    u64::from_str_radix(str::from_utf8(token).ok()?.split_once(':')?.0, 16).ok()
+}
+
 /// How the load ended: with an entry to keep, or with none.
-pub(super) struct Turn(oneshot::Sender<Option<Deposit>>);
+struct Turn(oneshot::Sender<Option<Deposit>>);
 
 impl Permit for Turn {
     fn keep(self: Box<Self>, entry: Deposit) {
@@ -24,50 +39,37 @@ impl Permit for Turn {
     }
 }
 
-impl Turn {
-    /// `start` is where the log stood before the load. Redis refuses the result if any event
-    /// since then matches it.
-    pub(super) fn begin(
-        partition: &Arc<Partition>,
-        key: &Bytes,
-        lock: Option<String>,
-        start: Place,
-    ) -> Self {
-        let (turn, ending) = oneshot::channel();
-        if !partition.bus.settings.read_only {
-            let holding = hold(partition.clone(), key.clone(), lock, start, ending);
-            partition.node.spawn(async move { holding.await.unwrap_or_default() });
-        }
-        Self(turn)
+/// `start` is where the log stood before the load. Redis refuses the result if any event since
+/// then matches it.
+pub(super) fn begin(load: Watching, lock: Option<String>, start: Place) -> Box<dyn Permit> {
+    let (client, (turn, ending)) = (load.follower.partition.client.clone(), oneshot::channel());
+    if !client.settings.read_only {
+        let holding = hold(load, lock, start, ending);
+        client.node.tasks.spawn(async move { holding.await.unwrap_or_default() });
     }
+    Box::new(Turn(turn))
 }
 
 async fn hold(
-    partition: Arc<Partition>,
-    key: Bytes,
+    load: Watching,
     lock: Option<String>,
     start: Place,
     mut ending: oneshot::Receiver<Option<Deposit>>,
 ) -> Result<(), String> {
-    let call = |operation| {
-        let mut call = partition.call(operation);
-        call.arg(&key[..]).arg(lock.as_deref().unwrap_or("none"));
-        call
-    };
+    let (partition, key, lock) = (&load.follower.partition, load.key(), lock.as_deref());
     let ending = loop {
         if let Ok(ending) = timeout(RENEW_EVERY, &mut ending).await {
             break ending;
-        } else if let (Some(_), Ok(connection)) = (&lock, partition.bus.connection().await) {
-            let _lost = partition.run::<i64>(&connection, &call("renew")).await;
+        } else if let (Some(lock), Ok(connection)) = (lock, partition.client.connection().await) {
+            let _lost = partition.run::<i64>(&connection, Operation::Renew { key, lock }).await;
         }
     };
-    let mut finish = call("finish");
-    finish.arg(&start.epoch[..]).arg(start.number);
-    match ending {
-        Ok(Some(entry)) => partition.add_deposit(finish.arg("keep"), &entry),
-        Ok(None) => _ = finish.arg("discard"),
-        Err(_) if lock.is_some() => _ = finish.arg("pass"),
+    let (result, tags) = match &ending {
+        Ok(Some(entry)) => (Loaded::Keep(partition.stored(entry)), &entry.tags),
+        Ok(None) => (Loaded::Discard, &Tags::default()),
+        Err(_) if lock.is_some() => (Loaded::Nothing, &Tags::default()),
         Err(_) => return Ok(()),
-    }
-    partition.run::<i64>(&*partition.bus.connection().await?, &finish).await.map(drop)
+    };
+    let finish = Operation::Finish { key, lock, start: load.unchecked_from(start, tags), result };
+    partition.run::<i64>(&*partition.client.connection().await?, finish).await.map(drop)
 }

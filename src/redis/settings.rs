@@ -31,6 +31,7 @@ pub struct Redis {
     pub(super) channel: Option<String>,
     pub(super) timeout: Duration,
     pub(super) read_only: bool,
+    pub(super) outside_writers: bool,
 }
 
 /// The URL is never quoted: any part of a malformed one may be the password.
@@ -113,6 +114,7 @@ impl Redis {
             channel: None,
             timeout: Duration::from_millis(500),
             read_only: false,
+            outside_writers: false,
         })
     }
 
@@ -185,6 +187,13 @@ impl Redis {
     /// a minute.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout.clamp(Duration::from_millis(1), Duration::from_secs(60));
+        self
+    }
+
+    /// Says that processes outside the ring write to this namespace. A member that finds that it
+    /// has missed events in Redis then drops its entries, even if it has yet to see such a writer.
+    pub fn outside_writers(mut self) -> Self {
+        self.outside_writers = true;
         self
     }
 

@@ -100,14 +100,30 @@ local function outlast(name, ends, is_new)
   end
 end
 
+local function drop_oldest_variant(key, name)
+  local oldest, oldest_base
+  for _, field in ipairs(redis.call('HKEYS', name)) do
+    if starts(field, 'm') then
+      local meta = examine(key, field:sub(2), redis.call('HGET', name, field))
+      local base = meta and meta[4] or 0
+      if not oldest or base < oldest_base then oldest, oldest_base = field:sub(2), base end
+    end
+  end
+  if oldest then redis.call('HDEL', name, 'm' .. oldest, 'b' .. oldest) end
+end
+
 -- The arguments from `at` on are a variant, an entry, its base, its end and its tags.
 local function store(key, at)
   local variant, base, ends = ARGV[at], tonumber(ARGV[at + 2]), tonumber(ARGV[at + 3])
   local name, meta = prefix .. 'e' .. key, { FORMAT, epoch, number, base, ends, unpack(ARGV, at + 4) }
   local size = redis.pcall('HLEN', name)
-  local is_new = type(size) ~= 'number' or size == 0 or size >= 2 * MAX_VARIANTS
+  local is_new = type(size) ~= 'number' or size == 0
     or (size == 2 and redis.call('HEXISTS', name, 'm' .. variant) == 1)
-  if is_new then redis.call('UNLINK', name) end
+  if is_new then
+    redis.call('UNLINK', name)
+  elseif size >= 2 * MAX_VARIANTS and redis.call('HEXISTS', name, 'm' .. variant) == 0 then
+    drop_oldest_variant(key, name)
+  end
   redis.call('HSET', name, 'm' .. variant, cmsgpack.pack(meta), 'b' .. variant, ARGV[at + 1])
   outlast(name, ends, is_new)
   for i = 6, #meta do
@@ -124,6 +140,25 @@ local function note_untidy()
   redis.call('HSET', state, 'untidy', number)
 end
 
+-- One rule too many takes the place of the most similar, and hides all that the two begin with.
+local widened = false
+local function add_rule(start)
+  if not rules[start] and rule_count >= MAX_RULES then
+    local nearest, longest = nil, -1
+    for other in pairs(rules) do
+      local common = 0
+      while common < #start and other:byte(common + 1) == start:byte(common + 1) do common = common + 1 end
+      if common > longest then nearest, longest = other, common end
+    end
+    redis.call('HDEL', state, 'p:' .. nearest)
+    widened = widened or longest < #start
+    start, rules[nearest], rule_count = start:sub(1, longest), nil, rule_count - 1
+  end
+  if not rules[start] then rule_count = rule_count + 1 end
+  rules[start] = number
+  redis.call('HSET', state, 'p:' .. start, number)
+end
+
 local function remove(kind, bytes)
   if kind == KEY then
     redis.call('UNLINK', prefix .. 'e' .. bytes, prefix .. 'k' .. bytes)
@@ -137,8 +172,7 @@ local function remove(kind, bytes)
     redis.call('UNLINK', prefix .. 't' .. bytes)
     if #members == BATCH then note_untidy() end
   else
-    rule_count = rule_count + 1
-    redis.call('HSET', state, 'p:' .. (rule_count > MAX_RULES and '' or bytes), number)
+    add_rule(bytes)
     note_untidy()
   end
 end
@@ -151,7 +185,7 @@ function operations.sync()
   return { events and 1 or 0, events or {} }
 end
 
--- Returns 'found', 'wait', 'locked' or 'free', and the entries.
+-- Returns 'found', 'locked' or 'free' with the entries, or 'wait' with the lock's token.
 function operations.fetch()
   local key, token, newest = ARGV[5], ARGV[6], tonumber(ARGV[7])
   local name, lock = prefix .. 'e' .. key, prefix .. 'k' .. key
@@ -170,7 +204,7 @@ function operations.fetch()
     turn = 'found'
   elseif token ~= '' then
     local holder = redis.call('GET', lock)
-    if holder and holder ~= 'pass' then return { 'wait', {} } end
+    if holder and holder ~= 'pass' then return { 'wait', { { holder, 0, 0 } } } end
     if writable and not holder then
       redis.call('SET', lock, token, 'PX', LOCK_MS)
       turn = 'locked'
@@ -220,7 +254,7 @@ function operations.write()
   local head = struct.pack('>c1BI4c0I4c0I8I4', 'M', FORMAT, #state, state, #epoch, epoch, number, #event)
   local value = push and struct.pack('>I8I8', ARGV[11], ARGV[12]) .. ARGV[10] or ''
   redis.call('PUBLISH', channel, head .. event .. value)
-  return 1
+  return widened and 2 or 1
 end
 
 local function tidy_entry(name)

@@ -1,11 +1,11 @@
 //! The user's own store.
 
-use std::{any::Any, fmt, marker::PhantomData, sync::Arc};
+use std::{any::Any, fmt, hash::BuildHasher, marker::PhantomData, sync::Arc};
 
 use parking_lot::Mutex;
 
-use super::{Entry, Sizing, Variants};
-use crate::{entry::Target, stats::StoreStats};
+use super::{Displaced, Entry, Sizing, Variants};
+use crate::{entry::Target, random, stats::StoreStats};
 
 /// A map that holds a group's entries in place of the built-in store.
 ///
@@ -48,11 +48,39 @@ impl fmt::Debug for Stored {
 
 type Weighed<H> = (Arc<Entry<H>>, u32);
 
+/// The slots of a [`TagFilter`]. With 100,000 tags stored, one removal in eleven searches in vain.
+const TAG_SLOTS: usize = 1 << 20;
+
+/// Which tags may be stored. Every write to a URL removes a tag that hardly any entry has, and a
+/// search of the whole store for each would make writes slower as the store grows.
+struct TagFilter {
+    hasher: foldhash::fast::SeedableRandomState,
+    bits: Mutex<Vec<u64>>,
+}
+
+impl TagFilter {
+    fn locate(&self, tag: &[u8]) -> (usize, u64) {
+        let slot = self.hasher.hash_one(tag) as usize % TAG_SLOTS;
+        (slot / 64, 1 << (slot % 64))
+    }
+
+    fn add(&self, tag: &[u8]) {
+        let (word, bit) = self.locate(tag);
+        self.bits.lock()[word] |= bit;
+    }
+
+    fn may_hold(&self, tag: &[u8]) -> bool {
+        let (word, bit) = self.locate(tag);
+        self.bits.lock()[word] & bit != 0
+    }
+}
+
 pub(crate) struct Custom<H> {
     sizing: Sizing,
     store: Arc<dyn Store>,
     /// Writes read a key's variants and put them back, so they take turns.
     writing: Mutex<()>,
+    tags: TagFilter,
     head: PhantomData<H>,
 }
 
@@ -62,7 +90,9 @@ fn unpack<H: 'static>(stored: &Stored) -> &[Weighed<H>] {
 
 impl<H: Send + Sync + 'static> Custom<H> {
     pub(super) fn new(sizing: Sizing, store: Arc<dyn Store>) -> Self {
-        Self { sizing, store, writing: Mutex::new(()), head: PhantomData }
+        let bits = Mutex::new(vec![0; TAG_SLOTS / 64]);
+        let tags = TagFilter { hasher: random::table_hasher(), bits };
+        Self { sizing, store, writing: Mutex::new(()), tags, head: PhantomData }
     }
 
     pub(super) fn read<R>(
@@ -89,14 +119,22 @@ impl<H: Send + Sync + 'static> Custom<H> {
         self.store.insert(key, Stored { variants: Arc::new(variants), weight });
     }
 
-    pub(super) fn insert(&self, entry: Entry<H>, weight: u32, replaces: impl Fn(&H, &H) -> bool) {
-        let entry = Arc::new(entry);
+    pub(super) fn insert(
+        &self,
+        entry: Entry<H>,
+        weight: u32,
+        replaces: impl Fn(&H, &H) -> bool,
+    ) -> Displaced<H> {
+        entry.item.tags.iter().for_each(|tag| self.tags.add(tag));
+        entry.enter_store();
+        let (entry, mut displaced) = (Arc::new(entry), Displaced::new());
         self.edit(&entry.key, |variants| {
             let held = variants.iter().map(|(entry, _)| entry.clone()).collect();
-            let displaced = self.sizing.displaced(held, &entry, replaces);
+            displaced.extend(self.sizing.displaced(held, &entry, replaces));
             variants.retain(|(old, _)| !displaced.iter().any(|gone| Arc::ptr_eq(gone, old)));
             variants.push((entry.clone(), weight));
         });
+        displaced
     }
 
     pub(super) fn discard(&self, entry: &Arc<Entry<H>>) {
@@ -104,14 +142,15 @@ impl<H: Send + Sync + 'static> Custom<H> {
     }
 
     pub(super) fn remove(&self, target: &Target) {
-        if let Target::Key(key) = target {
-            return self.edit(key, Vec::clear);
+        match target {
+            Target::Key(key) => self.edit(key, Vec::clear),
+            Target::Tag(tag) if !self.tags.may_hold(tag) => {}
+            _ => self.scan(|entry| {
+                if target.matches(&entry.key, &entry.item.tags) {
+                    self.discard(entry);
+                }
+            }),
         }
-        self.scan(|entry| {
-            if target.matches(&entry.key, &entry.item.tags) {
-                self.discard(entry);
-            }
-        });
     }
 
     pub(super) fn scan(&self, visit: impl FnMut(&Arc<Entry<H>>)) {

@@ -6,7 +6,7 @@ use std::{
 };
 
 use crate::{
-    body::{Content, Payload},
+    body::{Charged, Content, Payload},
     entry::{Answer, Item, Share},
 };
 
@@ -22,7 +22,7 @@ const TAG_OVERHEAD: usize = 112;
 pub struct Entry<H> {
     pub(crate) key: Box<[u8]>,
     pub(crate) item: Item<H>,
-    content: Option<Box<Content>>,
+    body: Option<Box<Charged>>,
     pub(super) hash: u64,
     /// Its place in the ledger, which is written under the ledger's lock.
     pub(super) slot: AtomicU32,
@@ -31,11 +31,11 @@ pub struct Entry<H> {
 }
 
 impl<H> Entry<H> {
-    pub(crate) fn new(key: &[u8], item: Item<H>, content: Content) -> Self {
+    pub(crate) fn new(key: &[u8], item: Item<H>, body: Charged) -> Self {
         Self {
             key: key.into(),
             item,
-            content: (!content.is_empty()).then(|| Box::new(content)),
+            body: (!body.content().is_empty()).then(|| Box::new(body)),
             hash: 0,
             slot: AtomicU32::new(u32::MAX),
             uses: AtomicU8::new(0),
@@ -45,7 +45,23 @@ impl<H> Entry<H> {
 
     #[inline]
     pub(crate) fn content(&self) -> Content {
-        self.content.as_deref().cloned().unwrap_or_default()
+        self.body.as_ref().map(|body| body.content().clone()).unwrap_or_default()
+    }
+
+    pub(crate) fn body_len(&self) -> usize {
+        self.body.as_ref().map_or(0, |body| body.content().data.len())
+    }
+
+    pub(crate) fn into_parts(self) -> (Item<H>, Charged) {
+        (self.item, self.body.map(|body| *body).unwrap_or_default())
+    }
+
+    pub(super) fn enter_store(&self) {
+        self.body.iter().for_each(|body| body.enter_store());
+    }
+
+    pub(super) fn leave_store(&self) {
+        self.body.iter().for_each(|body| body.leave_store());
     }
 
     pub(crate) fn answer(&self, share: Share) -> Answer<H>
@@ -77,8 +93,8 @@ impl<H> Entry<H> {
     /// The bytes charged for this entry, given those of its head.
     pub(crate) fn weight(&self, head: usize) -> usize {
         let tags: usize = self.item.tags.iter().map(|tag| 2 * tag.len() + TAG_OVERHEAD).sum();
-        let content = self.content.as_ref().map_or(0, |c| c.weight() + 2 * size_of::<Content>());
-        OVERHEAD + self.key.len() + head + tags + content
+        let body = self.body.as_ref().map_or(0, |body| body.weight() + 2 * size_of::<Content>());
+        OVERHEAD + self.key.len() + head + tags + body
     }
 }
 

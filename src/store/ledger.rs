@@ -93,6 +93,10 @@ impl<H> Ledger<H> {
         old
     }
 
+    pub(super) fn entries(&self) -> impl Iterator<Item = &Arc<Entry<H>>> {
+        self.nodes.iter().filter_map(|node| node.entry.as_ref())
+    }
+
     pub(super) fn slots(&self) -> usize {
         self.nodes.len()
     }
@@ -113,6 +117,7 @@ impl<H> Ledger<H> {
     pub(super) fn add(&mut self, entry: Arc<Entry<H>>, weight: u32, protected: bool) {
         let part = &mut self.parts[usize::from(entry.is_hot())];
         part.items += 1;
+        entry.enter_store();
         let protected = self.sizing.eviction == Eviction::Frequency
             && (protected || part.ghosts.take(entry.hash));
         if self.free == NIL {
@@ -134,6 +139,7 @@ impl<H> Ledger<H> {
     pub(super) fn remove(&mut self, entry: &Entry<H>) -> bool {
         let Some(slot) = self.slot_of(entry) else { return false };
         self.unlink(slot);
+        entry.leave_store();
         self.parts[usize::from(entry.is_hot())].items -= 1;
         self.ends.remove(&(millis(entry.item.life.end()), slot));
         for tag in entry.item.tags.iter() {
@@ -178,16 +184,17 @@ impl<H> Ledger<H> {
         Some(entry)
     }
 
-    /// Removes an entry if `incoming` more bytes would not fit. Hot copies may borrow free
-    /// memory, and are the first to give it back.
+    /// Removes an entry if `incoming` more bytes would not fit in `room`. Hot copies may borrow
+    /// free memory, and are the first to give it back.
     pub(super) fn pop_excess(
         &mut self,
         incoming: usize,
+        room: usize,
         hot: bool,
         now: Tick,
     ) -> Option<Arc<Entry<H>>> {
         let [main_bytes, hot_bytes] = [self.parts[0].bytes(), self.parts[1].bytes()];
-        if main_bytes + hot_bytes + incoming <= self.sizing.memory {
+        if main_bytes + hot_bytes + incoming <= room {
             return None;
         }
         if let Some(ended) = self.pop_ended(now) {

@@ -9,12 +9,16 @@ use std::{
 };
 
 use hashbrown::HashTable;
-use parking_lot::{Mutex, RwLock};
-use smallvec::SmallVec;
 use tokio::task::yield_now;
 
-use super::{Entry, Eviction, Sizing, Variants, ledger::Ledger};
-use crate::{entry::Target, stats::StoreStats, time::Tick};
+use super::{Displaced, Entry, Eviction, Sizing, Variants, ledger::Ledger};
+use crate::{
+    entry::Target,
+    random,
+    stats::StoreStats,
+    sync::{Mutex, RwLock},
+    time::Tick,
+};
 
 const SHARDS: usize = 64;
 /// Entries that a long job handles before it lets other tasks run.
@@ -27,7 +31,7 @@ struct Shard<H>(RwLock<HashTable<Arc<Entry<H>>>>);
 #[derive(Debug)]
 pub(crate) struct Memory<H> {
     sizing: Sizing,
-    hasher: foldhash::fast::RandomState,
+    hasher: foldhash::fast::SeedableRandomState,
     shards: [Shard<H>; SHARDS],
     ledger: Mutex<Ledger<H>>,
 }
@@ -36,7 +40,7 @@ impl<H: Send + Sync + 'static> Memory<H> {
     pub(super) fn new(sizing: Sizing) -> Self {
         Self {
             sizing,
-            hasher: foldhash::fast::RandomState::default(),
+            hasher: random::table_hasher(),
             shards: std::array::from_fn(|_| Shard(RwLock::default())),
             ledger: Mutex::new(Ledger::new(sizing)),
         }
@@ -63,17 +67,25 @@ impl<H: Send + Sync + 'static> Memory<H> {
                 result.is_some()
             }
         })?;
+        self.count_use(entry);
+        result
+    }
+
+    #[inline]
+    pub(super) fn count_use(&self, entry: &Entry<H>) {
         entry.count_use();
         if self.sizing.eviction == Eviction::Lru
             && let Some(mut ledger) = self.ledger.try_lock()
         {
             ledger.touch(entry);
         }
-        result
     }
 
     pub(super) fn variants(&self, key: &[u8]) -> Variants<H> {
-        let hash = self.hasher.hash_one(key);
+        self.variants_at(self.hasher.hash_one(key), key)
+    }
+
+    fn variants_at(&self, hash: u64, key: &[u8]) -> Variants<H> {
         self.shard(hash).read().iter_hash(hash).filter(|e| *e.key == *key).cloned().collect()
     }
 
@@ -81,19 +93,21 @@ impl<H: Send + Sync + 'static> Memory<H> {
         &self,
         mut entry: Entry<H>,
         weight: u32,
+        room: usize,
         now: Tick,
         replaces: impl Fn(&H, &H) -> bool,
-    ) {
+    ) -> Displaced<H> {
         entry.hash = self.hasher.hash_one(&*entry.key);
-        let mut evicted = SmallVec::<[_; 4]>::new();
+        let mut evicted = Displaced::new();
         let mut ledger = self.ledger.lock();
-        let replaced = self.sizing.displaced(self.variants(&entry.key), &entry, replaces);
+        let held = self.variants_at(entry.hash, &entry.key);
+        let replaced = self.sizing.displaced(held, &entry, replaces);
         let protected = replaced.iter().any(|old| ledger.is_protected(old));
         for old in &replaced {
             entry.uses.fetch_max(old.uses(), Relaxed);
             ledger.remove(old);
         }
-        while let Some(victim) = ledger.pop_excess(weight as usize, entry.is_hot(), now) {
+        while let Some(victim) = ledger.pop_excess(weight as usize, room, entry.is_hot(), now) {
             self.unlist(&victim);
             evicted.push(victim);
         }
@@ -104,6 +118,8 @@ impl<H: Send + Sync + 'static> Memory<H> {
         replaced.iter().for_each(|old| remove_from(&mut table, old));
         table.insert_unique(entry.hash, entry, |entry| entry.hash);
         drop((table, ledger));
+        evicted.extend(replaced);
+        evicted
     }
 
     fn unlist(&self, entry: &Arc<Entry<H>>) {
@@ -180,9 +196,12 @@ impl<H: Send + Sync + 'static> Memory<H> {
             self.shards.iter().map(|s| std::mem::take(&mut *s.0.write())).collect();
         let old = ledger.take();
         drop(ledger);
-        if old.slots() > 16 * BATCH {
-            tokio::task::spawn_blocking(move || drop((tables, old)));
-        }
+        let is_large = old.slots() > 16 * BATCH;
+        let free = move || {
+            old.entries().for_each(|entry| entry.leave_store());
+            drop(tables);
+        };
+        if is_large { drop(tokio::task::spawn_blocking(free)) } else { free() }
     }
 
     pub(super) fn stats(&self) -> [StoreStats; 2] {

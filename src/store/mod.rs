@@ -40,6 +40,10 @@ pub(crate) struct Sizing {
 /// The entries under one key.
 pub(crate) type Variants<H> = SmallVec<[Arc<Entry<H>>; 1]>;
 
+/// The entries that an insert pushed out. Dropping one runs a user's code, so the caller does that
+/// once it holds no lock.
+pub(crate) type Displaced<H> = SmallVec<[Arc<Entry<H>>; 4]>;
+
 impl Sizing {
     /// Those of `held` that must go for `new`: what it replaces, or else the least used variant
     /// if the key has too many.
@@ -99,28 +103,41 @@ impl<H: Send + Sync + 'static> Storage<H> {
         }
     }
 
+    /// Counts a use of an entry that [`Self::variants`] gave.
+    pub(crate) fn count_use(&self, entry: &Entry<H>) {
+        match &self.kind {
+            Kind::Memory(store) => store.count_use(entry),
+            Kind::Custom(_) => entry.count_use(),
+        }
+    }
+
     /// The heaviest entry that can be kept.
     pub(crate) fn capacity(&self, hot: bool) -> usize {
         if hot { self.sizing.hot_memory } else { self.sizing.memory }
     }
 
-    /// Stores `entry` in place of the variants for which `replaces(new, old)` holds.
+    /// Stores `entry` in place of the variants for which `replaces(new, old)` holds, and evicts
+    /// until the store fits in `room`.
+    #[must_use]
     pub(crate) fn insert(
         &self,
         entry: Entry<H>,
         weight: usize,
         hot: bool,
+        room: usize,
         now: Tick,
         replaces: impl Fn(&H, &H) -> bool,
-    ) {
+    ) -> Displaced<H> {
         entry.hot.store(hot, Relaxed);
-        match (&self.kind, u32::try_from(weight).ok().filter(|_| weight <= self.capacity(hot))) {
-            (Kind::Memory(store), Some(weight)) => store.insert(entry, weight, now, replaces),
+        let fitting = u32::try_from(weight).ok().filter(|_| weight <= self.capacity(hot).min(room));
+        match (&self.kind, fitting) {
+            (Kind::Memory(store), Some(weight)) => store.insert(entry, weight, room, now, replaces),
             (Kind::Custom(store), Some(weight)) => store.insert(entry, weight, replaces),
             (_, None) => {
-                let held = self.variants(&entry.key);
-                let outdated = held.iter().filter(|old| replaces(&entry.item.head, &old.item.head));
-                outdated.for_each(|old| self.discard(old));
+                let mut outdated = self.variants(&entry.key);
+                outdated.retain(|old| replaces(&entry.item.head, &old.item.head));
+                outdated.iter().for_each(|old| self.discard(old));
+                outdated.into_iter().chain([Arc::new(entry)]).collect()
             }
         }
     }

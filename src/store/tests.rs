@@ -4,7 +4,7 @@ use futures::executor::block_on;
 use proptest::prelude::*;
 
 use super::*;
-use crate::{body::Content, entry::Item, time::Lifetime};
+use crate::{body::Charged, entry::Item, time::Lifetime};
 
 fn at(seconds: u64) -> Tick {
     Tick::ZERO.plus(Duration::from_secs(seconds))
@@ -20,11 +20,22 @@ fn store(entries: usize, eviction: Eviction) -> Storage<u32> {
 fn entry(key: u32, value: u32, expires: Tick, tags: &[u8]) -> Entry<u32> {
     let tags = tags.iter().map(|tag| [*tag]).collect();
     let item = Item { head: value, life: Lifetime::until(expires), tags };
-    Entry::new(&key.to_be_bytes(), item, Content::default())
+    Entry::new(&key.to_be_bytes(), item, Charged::default())
+}
+
+fn insert(
+    store: &Storage<u32>,
+    entry: Entry<u32>,
+    weight: usize,
+    hot: bool,
+    now: Tick,
+    replaces: fn(&u32, &u32) -> bool,
+) {
+    drop(store.insert(entry, weight, hot, store.capacity(false), now, replaces));
 }
 
 fn put(store: &Storage<u32>, key: u32, hot: bool) {
-    store.insert(entry(key, key, Tick::NEVER, &[]), 100, hot, at(0), |_, _| true);
+    insert(store, entry(key, key, Tick::NEVER, &[]), 100, hot, at(0), |_, _| true);
 }
 
 fn get(store: &Storage<u32>, key: u32) -> Option<u32> {
@@ -56,10 +67,10 @@ fn lru_gives_up_what_was_read_longest_ago() {
 fn expired_entries_go_first_however_popular() {
     let store = store(3, Eviction::Frequency);
     put(&store, 0, false);
-    store.insert(entry(1, 1, at(5), &[]), 100, false, at(0), |_, _| true);
+    insert(&store, entry(1, 1, at(5), &[]), 100, false, at(0), |_, _| true);
     put(&store, 2, false);
     get(&store, 1);
-    store.insert(entry(3, 3, Tick::NEVER, &[]), 100, false, at(6), |_, _| true);
+    insert(&store, entry(3, 3, Tick::NEVER, &[]), 100, false, at(6), |_, _| true);
     assert_eq!([0, 1, 2, 3].map(|key| get(&store, key)), [Some(0), None, Some(2), Some(3)]);
     assert_eq!((store.stats()[0].expirations, store.stats()[0].evictions), (1, 0));
 }
@@ -79,9 +90,9 @@ fn hot_copies_borrow_free_memory_and_give_it_back() {
 fn an_entry_may_fill_the_whole_budget() {
     let store = store(100, Eviction::Frequency);
     (0..100).for_each(|key| put(&store, key, false));
-    store.insert(entry(7, 70, Tick::NEVER, &[]), 10_000, false, at(0), |_, _| true);
+    insert(&store, entry(7, 70, Tick::NEVER, &[]), 10_000, false, at(0), |_, _| true);
     assert_eq!((get(&store, 7), store.stats()[0].items), (Some(70), 1));
-    store.insert(entry(7, 71, Tick::NEVER, &[]), 10_001, false, at(0), |_, _| true);
+    insert(&store, entry(7, 71, Tick::NEVER, &[]), 10_001, false, at(0), |_, _| true);
     assert_eq!(get(&store, 7), None, "the old value must not outlast one that did not fit");
 }
 
@@ -89,7 +100,7 @@ fn an_entry_may_fill_the_whole_budget() {
 fn one_variant_too_many_replaces_the_least_used() {
     let store = store(100, Eviction::Frequency);
     let add =
-        |value| store.insert(entry(0, value, Tick::NEVER, &[]), 100, false, at(0), PartialEq::eq);
+        |value| insert(&store, entry(0, value, Tick::NEVER, &[]), 100, false, at(0), PartialEq::eq);
     let find =
         |value| store.read(&[0; 4], |entry| (entry.item.head == value).then_some(())).is_some();
     [1, 2, 3].into_iter().for_each(add);
@@ -136,7 +147,7 @@ proptest! {
                 Step::Put { key, weight, hot, expires, tags } => {
                     let entry = entry(key, serial, at(expires), &tags);
                     allowed.insert(key, entry.item.clone());
-                    store.insert(entry, weight, hot, at(2), |_, _| true);
+                    insert(&store, entry, weight, hot, at(2), |_, _| true);
                     prop_assert_eq!(get(&store, key).is_some(), weight <= store.capacity(hot));
                 }
                 Step::Get(key) => prop_assert!(get(&store, key).is_none() || allowed.contains_key(&key)),

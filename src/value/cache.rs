@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     ClusterCacheLayer,
-    group::{OwnerLoad, Plan},
+    group::{OwnerLoad, Read},
     peer::message::Want,
 };
 
@@ -107,8 +107,8 @@ where
     async fn fetch(&self, key: K) -> Result<Arc<V>, Error<E>> {
         let (bytes, context) =
             (Bytes::copy_from_slice(key.encode(&mut KeyBuffer::default())), key.context());
-        let (plan, load) = (Plan::new(Want::Read), self.loader.clone().load(key));
-        miss(&self.layer.group, bytes, context, plan, load).await?.head.ok_or(Error::NotFound)
+        let (read, load) = (Read::new(Want::Read), self.loader.clone().load(key));
+        miss(&self.layer.group, bytes, context, read, load).await?.head.ok_or(Error::NotFound)
     }
 }
 

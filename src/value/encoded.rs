@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures::future::BoxFuture;
 
 use super::{Cache, Error, Key, KeyBuffer, Loaded, load::miss};
-use crate::{Cluster, WriteError, group::Plan, peer::message::Want, time::Tick};
+use crate::{Cluster, WriteError, group::Read, peer::message::Want, time::Tick};
 
 /// An encoded value, and how long it has left. `None` leaves a new one's life to the group.
 pub(crate) type Value = (Bytes, Option<Duration>);
@@ -83,12 +83,12 @@ where
                 .filter(|typed| typed.encode(&mut KeyBuffer::default()) == key);
             let typed = typed
                 .ok_or_else(|| Problem::BadRequest("that is not a key of this group".into()))?;
-            let plan = match reach {
-                Reach::Cluster => Plan::new(Want::Read),
+            let read = match reach {
+                Reach::Cluster => Read::new(Want::Read),
                 #[cfg(feature = "go")]
-                Reach::Here => Plan::new(Want::Read).owning(),
+                Reach::Here => Read::new(Want::Read).owning(),
             };
-            let item = miss(&self.group, key, context, plan, self.loader.clone().load(typed))
+            let item = miss(&self.group, key, context, read, self.loader.clone().load(typed))
                 .await
                 .map_err(|error| match error {
                     Error::KeyTooLarge => Problem::BadRequest(error.to_string()),

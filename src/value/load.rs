@@ -11,7 +11,7 @@ use super::{Error, IntoLoaded, Key, KeyBuffer, Loaded, Values, policy::Lifetimes
 use crate::{
     entry::{Answer, Item},
     error::Failure,
-    group::{Group, Load, OwnerLoad, Plan, Prepared, Source, Stale},
+    group::{Group, Load, OwnerLoad, Prepared, Read, Requester, Stale},
     layer::{LoadThrough, ResponseFuture, Serve},
     limits,
     peer::message::Want,
@@ -60,7 +60,7 @@ pub(super) async fn miss<K: 'static, V: Send + Sync + 'static, E: Display + Send
     group: &ValueGroup<K, V>,
     key: Bytes,
     context: Bytes,
-    plan: Plan,
+    read: Read,
     load: impl Future<Output = Result<Loaded<V>, E>> + Send + 'static,
 ) -> Result<Item<Option<Arc<V>>>, Error<E>> {
     if key.len() > limits::KEY || context.len() > limits::HEADERS {
@@ -69,7 +69,7 @@ pub(super) async fn miss<K: 'static, V: Send + Sync + 'static, E: Display + Send
         return Err(Error::Closed);
     }
     let load = ValueLoad { load, lifetimes: group.policy.lifetimes, clock: group.clock };
-    match group.read(key, Arc::new(context), Source::Caller(load), plan).await {
+    match group.read(key, Arc::new(context), Requester::Caller(load), read).await {
         Ok(answer) => Ok(answer.item),
         Err(unanswered) => Err(match unanswered.into_failure() {
             (_, Some(error)) => Error::Load(error),
@@ -100,7 +100,7 @@ where
         let call = inner.clone().oneshot(request);
         let load = async { call.await.map(IntoLoaded::into_loaded) };
         ResponseFuture::miss(async move {
-            miss(&group, key, context, Plan::new(Want::Read), load)
+            miss(&group, key, context, Read::new(Want::Read), load)
                 .await?
                 .head
                 .ok_or(Error::NotFound)

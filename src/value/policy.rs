@@ -79,6 +79,7 @@ impl<K: 'static, V: Send + Sync + 'static> Rules for Values<K, V> {
     type Head = Option<Arc<V>>;
     /// The context.
     type Query = Bytes;
+    type Variant = ();
 
     fn for_store(&self, head: &Self::Head, _: &Content) -> Option<(Self::Head, usize)> {
         let Some(value) = head else { return Some((None, 0)) };

@@ -8,7 +8,7 @@ use super::{IntoLoaded, Key, KeyBuffer, Loaded, Values};
 use crate::{
     ClusterCacheLayer, WriteError,
     entry::{Share, Target},
-    group::{NoLoad, Plan, Source},
+    group::{NoLoad, Read, Requester},
     limits,
     peer::message::Want,
 };
@@ -23,7 +23,7 @@ impl<K: 'static, V: Send + Sync + 'static> ClusterCacheLayer<Values<K, V>> {
     where
         K: Borrow<Q>,
     {
-        self.look(bytes_of(key), Plan::new(Want::Peek)).await
+        self.look(bytes_of(key), Read::new(Want::Peek)).await
     }
 
     /// Whether [`peek`](Self::peek) would find a value. It keeps no hot copy.
@@ -31,14 +31,19 @@ impl<K: 'static, V: Send + Sync + 'static> ClusterCacheLayer<Values<K, V>> {
     where
         K: Borrow<Q>,
     {
-        self.look(bytes_of(key), Plan::new(Want::Peek).without_copy()).await.is_some()
+        self.look(bytes_of(key), Read::new(Want::Peek).without_copy()).await.is_some()
     }
 
-    async fn look(&self, key: Bytes, plan: Plan) -> Option<Arc<V>> {
+    async fn look(&self, key: Bytes, read: Read) -> Option<Arc<V>> {
         if key.len() > limits::KEY {
             return None;
         }
-        self.group.read(key, Arc::default(), Source::<NoLoad>::Nobody, plan).await.ok()?.item.head
+        self.group
+            .read(key, Arc::default(), Requester::<NoLoad>::Nobody, read)
+            .await
+            .ok()?
+            .item
+            .head
     }
 
     /// Stores a value at its owner, and removes older ones from every member. Give it a

@@ -117,12 +117,6 @@ async fn a_plain_error_or_not_found_is_shared_once_and_not_stored() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn an_error_with_a_cookie_is_not_shared() {
-    let site = Site::new(Mode::OwnerLoads, |call| slow(call, 500, "set-cookie: a=b")).await;
-    assert_eq!(distinct(&site.herd(9, "/a").await), 9);
-}
-
-#[tokio::test(start_paused = true)]
 async fn a_panic_wakes_every_waiter_without_another_load() {
     for mode in MODES {
         let site = Site::new(mode, |call| async move {

@@ -23,6 +23,7 @@ mod membership;
 mod metrics_bridge;
 mod middleware;
 mod ring;
+mod scale;
 mod security;
 mod transports;
 mod value_encodings;

@@ -1,7 +1,7 @@
 //! An in-process network whose links can be slow, stall in one direction, or break.
 
 use std::{
-    collections::BTreeSet,
+    collections::{BTreeMap, BTreeSet},
     sync::{Arc, Mutex},
     time::Duration,
 };
@@ -34,6 +34,8 @@ pub struct Network {
 #[derive(Default)]
 struct State {
     delay: (Duration, Duration),
+    /// What is added to that between two nodes.
+    slow: BTreeMap<(usize, usize), Duration>,
     /// Bytes from the first node to the second wait, as TCP's do, until this is lifted.
     stalled: BTreeSet<(usize, usize)>,
     /// Every reset so far. Each breaks the links that the two nodes had at the time.
@@ -51,6 +53,10 @@ impl Network {
     /// Each write takes a random time from `least` to `most`.
     pub fn delay(&self, least: Duration, most: Duration) {
         self.change(|state| state.delay = (least, most));
+    }
+
+    pub fn slow_down(&self, a: usize, b: usize, by: Duration) {
+        self.change(|state| state.slow.extend([((a, b), by), ((b, a), by)]));
     }
 
     pub fn stall(&self, from: usize, to: usize) {
@@ -88,20 +94,21 @@ impl Network {
             async move {
                 let to = index_of(request.uri().host().unwrap());
                 let since = network.state.lock().unwrap().resets.len();
-                network.cross((from, to), since, network.arrival(0)).await?;
+                network.cross((from, to), since, network.arrival((from, to), 0)).await?;
                 let request = request.map(|body| network.carry((from, to), since, body));
                 let response = network.hosts.clone().oneshot(request).await;
-                network.cross((to, from), since, network.arrival(0)).await?;
+                network.cross((to, from), since, network.arrival((to, from), 0)).await?;
                 Ok(response?.map(|body| network.carry((to, from), since, body)))
             }
         }))
     }
 
-    fn arrival(&self, bytes: usize) -> Instant {
+    fn arrival(&self, way: (usize, usize), bytes: usize) -> Instant {
         let mut state = self.state.lock().unwrap();
         state.sent = Traffic { writes: state.sent.writes + 1, bytes: state.sent.bytes + bytes };
         let (least, most) = state.delay;
-        Instant::now() + least + (most - least).mul_f64(fastrand::f64())
+        let slow = state.slow.get(&way).copied().unwrap_or_default();
+        Instant::now() + slow + least + (most - least).mul_f64(fastrand::f64())
     }
 
     async fn cross(
@@ -138,7 +145,7 @@ impl Network {
                     frame.is_none(),
                     frame.as_ref().and_then(Frame::data_ref).map_or(0, Bytes::len),
                 );
-                if wire.send((network.arrival(size), frame)).is_err() || last {
+                if wire.send((network.arrival(way, size), frame)).is_err() || last {
                     return;
                 }
             }

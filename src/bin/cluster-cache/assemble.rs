@@ -73,6 +73,7 @@ fn cluster(settings: &Settings) -> Result<Cluster> {
     if let Some(url) = &settings.redis {
         let redis =
             Redis::new(url)?.namespace(&settings.cluster_name).timeout(settings.redis_timeout);
+        let redis = if settings.redis_outside_writers { redis.outside_writers() } else { redis };
         let authority = settings.redis_ca.as_deref().map(files::text).transpose()?;
         builder = builder.redis(authority.into_iter().fold(redis, Redis::tls_authority));
     }

@@ -30,7 +30,7 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
-use crate::{Result, patience::PatientSocket};
+use crate::{Result, stall::TimedSocket};
 
 /// How long a connection that has sent nothing yet may delay a shutdown. Its request may be on
 /// the way.
@@ -63,7 +63,7 @@ where
 
 pub(crate) struct Listener {
     tls: Option<TlsAcceptor>,
-    patience: Duration,
+    client_timeout: Duration,
     limit: u32,
     slots: Arc<Semaphore>,
     draining: CancellationToken,
@@ -71,16 +71,23 @@ pub(crate) struct Listener {
 }
 
 impl Listener {
-    pub(crate) fn new(tls: Option<TlsAcceptor>, patience: Duration, limit: u32) -> Arc<Self> {
+    pub(crate) fn new(tls: Option<TlsAcceptor>, client_timeout: Duration, limit: u32) -> Arc<Self> {
         let mut http = auto::Builder::new(TokioExecutor::new());
-        http.http1().timer(TokioTimer::new()).header_read_timeout(patience);
+        http.http1().timer(TokioTimer::new()).header_read_timeout(client_timeout);
         http.http2()
             .timer(TokioTimer::new())
-            .keep_alive_interval(patience)
-            .keep_alive_timeout(patience);
+            .keep_alive_interval(client_timeout)
+            .keep_alive_timeout(client_timeout);
         http.http2().max_header_list_size(64 << 10);
         let slots = Arc::new(Semaphore::new(limit as usize));
-        Arc::new(Self { tls, patience, limit, slots, draining: CancellationToken::new(), http })
+        Arc::new(Self {
+            tls,
+            client_timeout,
+            limit,
+            slots,
+            draining: CancellationToken::new(),
+            http,
+        })
     }
 
     pub(crate) async fn accept<H: Handler>(
@@ -106,13 +113,16 @@ impl Listener {
             tokio::spawn(async move {
                 let served = async {
                     socket.set_nodelay(true)?;
-                    let socket = PatientSocket::new(socket, listener.patience);
+                    let socket = TimedSocket::new(socket, listener.client_timeout);
                     let Some(tls) = &listener.tls else {
                         return listener.serve(socket, handler).await;
                     };
                     let secure = async {
                         listener
-                            .serve(timeout(listener.patience, tls.accept(socket)).await??, handler)
+                            .serve(
+                                timeout(listener.client_timeout, tls.accept(socket)).await??,
+                                handler,
+                            )
                             .await
                     };
                     Box::pin(secure).await
@@ -140,7 +150,7 @@ impl Listener {
             pin!(self.http.serve_connection_with_upgrades(TokioIo::new(socket), service));
         // hyper only starts its own timers once it knows the protocol.
         let silent = async {
-            sleep(self.patience).await;
+            sleep(self.client_timeout).await;
             if used.load(Relaxed) {
                 std::future::pending::<()>().await;
             }

@@ -12,9 +12,9 @@ mod files;
 mod front;
 mod listener;
 mod origin;
-mod patience;
 mod serve;
 mod settings;
+mod stall;
 #[path = "../../text.rs"]
 mod text;
 mod units;

@@ -32,7 +32,7 @@ use rustls::{ClientConfig, RootCertStore, crypto::aws_lc_rs::default_provider};
 use tokio::{io::copy_bidirectional, time::sleep};
 use tower::Service;
 
-use crate::{Result, files, patience::Upload, settings::Settings};
+use crate::{Result, files, settings::Settings, stall::Upload};
 
 pub(crate) const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 

@@ -155,6 +155,9 @@ pub(crate) struct Settings {
     /// How long a Redis command may take before Redis counts as down
     #[arg(long, value_name = "TIME", default_value = "500ms", value_parser = timeout, help_heading = "Cluster")]
     pub(crate) redis_timeout: Duration,
+    /// Processes outside the ring purge through Redis, so drop all entries if its log is lost
+    #[arg(long, help_heading = "Cluster")]
+    pub(crate) redis_outside_writers: bool,
     /// Trust this PEM authority for Redis, in place of the system's
     #[arg(long, value_name = "FILE", help_heading = "Cluster")]
     pub(crate) redis_ca: Option<PathBuf>,

@@ -6,7 +6,7 @@ use sha2::{Digest, Sha256};
 use smallvec::SmallVec;
 
 use super::fields::{list, members};
-use crate::exchange::is_api_key;
+use crate::exchange::is_credential;
 
 /// The most headers that a response may vary on.
 const MAX_NAMES: usize = 32;
@@ -14,8 +14,8 @@ const MAX_NAMES: usize = 32;
 type Normalised = SmallVec<[u8; 128]>;
 
 /// The request headers that a response was selected by, normalised and in order of name.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Selection(pub(crate) Vec<(HeaderName, Option<Bytes>)>);
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Selection(pub(crate) Vec<(HeaderName, Option<Bytes>)>);
 
 impl Selection {
     /// `None` if no other request can be known to select the same response.
@@ -29,20 +29,33 @@ impl Selection {
         names.extend_from_slice(also);
         names.sort_by(|a, b| a.as_str().cmp(b.as_str()));
         names.dedup();
+        (names.len() <= MAX_NAMES).then(|| Self::select(names.into_iter(), request))
+    }
+
+    fn select(names: impl Iterator<Item = HeaderName>, request: &HeaderMap) -> Self {
         let select = |name| {
             let value = normalise(request, &name).map(|value| Bytes::copy_from_slice(&value));
             (name, value)
         };
-        (names.len() <= MAX_NAMES).then(|| Self(names.into_iter().map(select).collect()))
+        Self(names.map(select).collect())
+    }
+
+    /// What another request has for the same names.
+    pub(crate) fn for_request(&self, request: &HeaderMap) -> Self {
+        Self::select(self.0.iter().map(|(name, _)| name.clone()), request)
+    }
+
+    /// Whether [`Self::matches`] would have to digest a credential.
+    #[inline]
+    pub(crate) fn is_costly(&self, request: &HeaderMap) -> bool {
+        self.0
+            .iter()
+            .any(|(name, _)| request.get(name).is_some_and(|value| is_credential(name, value)))
     }
 
     #[inline]
     pub(crate) fn matches(&self, request: &HeaderMap) -> bool {
         self.0.iter().all(|(name, value)| normalise(request, name).as_deref() == value.as_deref())
-    }
-
-    pub(crate) fn selects_alike(&self, a: &HeaderMap, b: &HeaderMap) -> bool {
-        self.0.iter().all(|(name, _)| normalise(a, name) == normalise(b, name))
     }
 
     /// Variants that vary differently could both match one request, so the newer replaces both.
@@ -60,14 +73,13 @@ impl Selection {
 
 fn normalise(request: &HeaderMap, name: &HeaderName) -> Option<Normalised> {
     let lines = request.get_all(name);
-    let sensitive = lines.iter().next()?.is_sensitive();
+    let first = lines.iter().next()?;
     if name == header::ACCEPT_ENCODING
         && let Some(codings) = shared_codings(request)
     {
         return Some(codings.as_bytes().into());
     }
-    let known = matches!(name.as_str(), "authorization" | "proxy-authorization" | "cookie");
-    if known || sensitive || is_api_key(name.as_str()) {
+    if is_credential(name, first) {
         let add = |hash: Sha256, line: &HeaderValue| hash.chain_update(line).chain_update("\n");
         // The line feed, which no header can hold, keeps a digest apart from any plain value.
         let digest = lines.iter().fold(Sha256::new(), add).finalize();

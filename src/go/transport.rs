@@ -12,14 +12,13 @@ use tokio::{sync::Notify, task::JoinSet};
 use super::{Dialect, Pool, client::Client};
 use crate::{
     BoxError, Failure, Member,
-    cluster::random_id,
     entry::{Share, Tags, Target},
     peer::{
         LinkBody,
         frames::Decoder,
         handshake::Hello,
         link::{Arrival, Link},
-        message::{Call, Message, Parcel, ParcelBody, Record, Want},
+        message::{Call, Message, Record, Want, WireAnswer, WireBody},
         stream::{Lost, Stream},
         transport::Transport,
     },
@@ -41,7 +40,8 @@ async fn open(pool: Pool, request: Request<LinkBody>) -> Result<Response<LinkBod
     let hello = Hello {
         cluster: Hello::cluster_in(request.headers()).into(),
         member: id.into(),
-        run: random_id(),
+        run: crate::random::id(),
+        knows_marks: false,
     };
     let (link, outgoing) = Link::new(false);
     let mut response = Response::new(LinkBody::new(outgoing));
@@ -51,7 +51,7 @@ async fn open(pool: Pool, request: Request<LinkBody>) -> Result<Response<LinkBod
         tokio::select! {
             biased;
             () = link.closed() => {}
-            _ = interpret(&link, request.into_body(), &client, &pinged) => {}
+            _ = translate(&link, request.into_body(), &client, &pinged) => {}
             _ = answer_pings(&link, &client, &pinged) => {}
         }
         link.close();
@@ -67,7 +67,7 @@ async fn answer_pings(link: &Link, client: &Client, pinged: &Notify) -> Result<(
     }
 }
 
-async fn interpret(
+async fn translate(
     link: &Arc<Link>,
     mut body: LinkBody,
     client: &Arc<Client>,
@@ -102,7 +102,7 @@ async fn exchange(client: Arc<Client>, stream: Stream, message: Message) -> Resu
         }
         Message::Call { group, call: Call::Set(key) } => {
             stream.send(&Message::Ready);
-            let Message::Parcel(Parcel { head, life, .. }) = stream.recv().await? else {
+            let Message::Answer(WireAnswer { head, life, .. }) = stream.recv().await? else {
                 return Err(Lost);
             };
             let left = (life.expires != Tick::NEVER).then(|| life.expires.since(Tick::ZERO));
@@ -143,13 +143,13 @@ async fn read(client: &Client, group: Bytes, key: Bytes, context: Bytes) -> Resu
             return Ok(Message::Failed(Failure::Load(why.into())));
         }
     };
-    Ok(Message::Parcel(Parcel {
+    Ok(Message::Answer(WireAnswer {
         life: Lifetime::until(clock.now().plus(left)),
         tags: Tags::default(),
         share: if left.is_zero() { Share::Once } else { Share::Store },
         loaded: false,
         stale: false,
         head: [&FORMAT[..], &[found.into()], &value].concat().into(),
-        body: ParcelBody::Inline(Bytes::new()),
+        body: WireBody::Inline(Bytes::new()),
     }))
 }

@@ -19,7 +19,7 @@ use tokio::{
 
 /// Runs a timer only while something is pending, so progress costs nothing.
 struct Stall {
-    patience: Duration,
+    limit: Duration,
     timer: Option<Pin<Box<Sleep>>>,
 }
 
@@ -29,23 +29,23 @@ impl Stall {
             self.timer = None;
             return polled.map(Ok);
         }
-        ready!(self.timer.get_or_insert_with(|| Box::pin(sleep(self.patience))).as_mut().poll(cx));
+        ready!(self.timer.get_or_insert_with(|| Box::pin(sleep(self.limit))).as_mut().poll(cx));
         Poll::Ready(Err(io::Error::new(io::ErrorKind::TimedOut, "the client stalled")))
     }
 }
 
-pub(crate) struct PatientSocket {
+pub(crate) struct TimedSocket {
     socket: TcpStream,
     writes: Stall,
 }
 
-impl PatientSocket {
-    pub(crate) fn new(socket: TcpStream, patience: Duration) -> Self {
-        Self { socket, writes: Stall { patience, timer: None } }
+impl TimedSocket {
+    pub(crate) fn new(socket: TcpStream, limit: Duration) -> Self {
+        Self { socket, writes: Stall { limit, timer: None } }
     }
 }
 
-impl AsyncRead for PatientSocket {
+impl AsyncRead for TimedSocket {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -55,7 +55,7 @@ impl AsyncRead for PatientSocket {
     }
 }
 
-impl AsyncWrite for PatientSocket {
+impl AsyncWrite for TimedSocket {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -97,13 +97,13 @@ impl Upload {
     /// The receiver resolves when the body has been sent or given up.
     pub(crate) fn new(
         body: impl Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
-        patience: Duration,
+        limit: Duration,
     ) -> (Self, oneshot::Receiver<()>) {
         let (sending, sent) = oneshot::channel();
         let source =
             |body| -> Source { Box::pin(http_body_util::BodyExt::map_err(body, Into::into)) };
-        let parts = (!body.is_end_stream())
-            .then(|| (source(body), Stall { patience, timer: None }, sending));
+        let parts =
+            (!body.is_end_stream()).then(|| (source(body), Stall { limit, timer: None }, sending));
         (Self(parts), sent)
     }
 }

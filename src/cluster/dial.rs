@@ -1,0 +1,146 @@
+//! Keeps a link open to one member, and so knows whether it is up.
+
+use std::{sync::Arc, time::Duration};
+
+use http::{HeaderValue, Method, Request, Response, StatusCode};
+use http_body_util::{BodyExt, Limited};
+use tokio::time::timeout;
+use tower::ServiceExt;
+
+use super::{
+    address::Address,
+    link_task,
+    node::Node,
+    session::{Opening, Session},
+};
+use crate::{
+    error::{BackgroundError, chain},
+    peer::{
+        LinkBody,
+        handshake::{self, Token},
+        link::Link,
+        message::Message,
+        stream::Lost,
+    },
+};
+
+const DIAL_TIMEOUT: Duration = Duration::from_secs(1);
+const FIRST_RETRY: Duration = Duration::from_millis(25);
+const LAST_RETRY: Duration = Duration::from_millis(400);
+/// How long a new link lets another catch up first, in the hope that nothing is then left to fetch.
+const GREETING_TURN: Duration = Duration::from_millis(250);
+
+pub(super) fn start(node: &Arc<Node>, address: Arc<Address>) {
+    let shared = node.clone();
+    node.tasks.spawn(async move {
+        address.dismissed.run_until_cancelled(keep_linked(&shared, &address)).await;
+        address.set_link(None, None);
+    });
+}
+
+async fn keep_linked(node: &Arc<Node>, address: &Address) {
+    let mut pause = FIRST_RETRY;
+    loop {
+        let cause = match connect(node, address).await {
+            Ok(None) => return node.members.dialled(address, Ok(None)),
+            Ok(Some(session)) => {
+                let since = node.clock.now();
+                tracing::info!(node = node.id(), member = session.hello.member, "member is up");
+                node.members.dialled(address, Ok(Some(session.clone())));
+                tokio::select! {
+                    biased;
+                    () = session.link.down() => {}
+                    () = session.relink.notified() => continue,
+                }
+                if node.clock.now().since(since) > LAST_RETRY {
+                    pause = FIRST_RETRY;
+                }
+                if session.is_leaving() { "it has left" } else { "it stopped answering" }.into()
+            }
+            Err(cause) => cause,
+        };
+        if address.error().as_ref() != Some(&cause) {
+            node.tasks
+                .report(&BackgroundError::Peer { member: address.name(), cause: cause.clone() });
+        }
+        node.members.dialled(address, Err(cause));
+        let _woken = timeout(pause, address.retry.notified()).await;
+        pause = (pause * 2).min(LAST_RETRY);
+    }
+}
+
+/// `None` means that the address is this node's own.
+async fn connect(node: &Arc<Node>, address: &Address) -> Result<Option<Arc<Session>>, String> {
+    let dialled = timeout(DIAL_TIMEOUT, dial(node, address)).await;
+    let (link, token, response) = dialled.map_err(|_| "it did not answer within a second")??;
+    let (hello, member) = (node.members.me().meet(response.headers())?, &address.member);
+    if let Some(listed) = member.id().filter(|&listed| listed != hello.member) {
+        return Err(format!(
+            "{} is listed as {listed}, but its id is {}",
+            member.url, hello.member
+        ));
+    } else if hello.run == node.members.me().run {
+        return Ok(None);
+    }
+    let session = Session::new(link, hello, Opening { dialled: true, token });
+    link_task::start(node, &session, response.into_body());
+    // Until the greeting is done nothing else would end this session.
+    let guard = RetireOnDrop(Some(&session));
+    let greeted = node.tasks.run_to_the_end(greet(node.clone(), session.clone())).await;
+    greeted.and_then(Result::ok).ok_or("it stopped answering")?;
+    guard.disarm();
+    Ok(Some(session))
+}
+
+/// Exchanges positions with the other side, and catches up with its log.
+async fn greet(node: Arc<Node>, session: Arc<Session>) -> Result<(), Lost> {
+    link_task::ping(&node, &session);
+    session.link.open(&Message::Greet).recv_last().await?;
+    let _turn = timeout(GREETING_TURN, node.greeting.lock()).await;
+    node.invalidations.fetch_records(&session).await
+}
+
+/// Tries each secret in turn, since the member may be at another step of a rotation.
+async fn dial(
+    node: &Node,
+    address: &Address,
+) -> Result<(Arc<Link>, Option<HeaderValue>, Response<LinkBody>), String> {
+    let mut tokens = node.secrets.tokens().into_iter();
+    loop {
+        let (link, outgoing) = Link::new(true);
+        let mut request = Request::new(LinkBody::new(outgoing));
+        *request.method_mut() = Method::POST;
+        *request.uri_mut() = address.uri.clone();
+        *request.headers_mut() = node.members.me().headers();
+        request.extensions_mut().insert(address.member.clone());
+        let token = tokens.next().as_ref().map(Token::header);
+        request.headers_mut().extend(token.clone().map(|token| (handshake::TOKEN, token)));
+        let sent = address.transport.clone().oneshot(request).await;
+        let response = sent.map_err(|error| chain(&*error))?;
+        match response.status() {
+            StatusCode::OK => return Ok((link, token, response)),
+            StatusCode::UNAUTHORIZED if tokens.len() > 0 => link.close(),
+            status => {
+                link.close();
+                let body = Limited::new(response.into_body(), 512).collect().await;
+                let text = body.map(|body| body.to_bytes()).unwrap_or_default();
+                let text = String::from_utf8_lossy(&text).replace(char::is_control, " ");
+                return Err(format!("it refused with {status}: {}", text.trim()));
+            }
+        }
+    }
+}
+
+struct RetireOnDrop<'a>(Option<&'a Session>);
+
+impl RetireOnDrop<'_> {
+    fn disarm(mut self) {
+        self.0 = None;
+    }
+}
+
+impl Drop for RetireOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.inspect(|session| session.retire());
+    }
+}

@@ -1,0 +1,96 @@
+//! A node's groups, as the cluster sees them.
+
+use std::{
+    any::Any,
+    collections::BTreeMap,
+    sync::{Arc, Weak},
+};
+
+use futures::future::BoxFuture;
+use parking_lot::RwLock;
+
+use super::{session::Session, tier::Pushed};
+use crate::{
+    entry::Target,
+    error::{ConfigError, WriteError},
+    limits,
+    peer::{message::Call, stream::Stream},
+    stats::{Limit, Stats},
+};
+
+/// A group, whatever its policy.
+pub(crate) trait AnyGroup: Any + Send + Sync {
+    fn stats(&self) -> Stats;
+
+    fn count(&self, limit: Limit);
+
+    /// Whether it has no entry and no flight, so that no invalidation could matter to it.
+    fn is_empty(&self) -> bool;
+
+    /// Removes the entries, and overtakes the flights, that `targets` match. Every source of
+    /// invalidations comes in here.
+    fn invalidate<'a>(
+        &'a self,
+        targets: &'a [Target],
+        pushed: Option<Pushed<'a>>,
+    ) -> BoxFuture<'a, ()>;
+
+    /// See [`Tier::owe`](super::tier::Tier::owe).
+    fn owe(&self, targets: &[Target]);
+
+    /// See [`Tier::may_owe`](super::tier::Tier::may_owe).
+    fn may_owe(&self) -> bool;
+
+    /// Answers a peer. It runs on the link's task, so it must not wait.
+    fn serve(self: Arc<Self>, session: &Arc<Session>, stream: Stream, call: Call);
+
+    /// Removes `target` on every member.
+    fn remove(self: Arc<Self>, target: Target) -> BoxFuture<'static, Result<(), WriteError>>;
+
+    /// Offers entries to the members that now own them. Says whether all were taken.
+    fn hand_off(&self) -> BoxFuture<'_, bool>;
+
+    /// Resolves once no shared flight is running.
+    fn drained(&self) -> BoxFuture<'_, ()>;
+}
+
+impl dyn AnyGroup {
+    /// For invalidations that were missed and cannot be had: any entry may be among those removed.
+    pub(crate) async fn drop_entries(&self, why: Limit) {
+        if !self.is_empty() {
+            self.count(why);
+        }
+        self.invalidate(&[Target::All], None).await;
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Groups(RwLock<BTreeMap<Vec<u8>, Weak<dyn AnyGroup>>>);
+
+impl Groups {
+    pub(crate) fn add(&self, name: &str, group: Weak<dyn AnyGroup>) -> Result<(), ConfigError> {
+        if !(1..=limits::NAME).contains(&name.len()) {
+            let limit = limits::NAME;
+            return Err(ConfigError::new(format!("a group's name must be 1 to {limit} bytes")));
+        }
+        let mut groups = self.0.write();
+        groups.retain(|_, group| group.strong_count() > 0);
+        if groups.contains_key(name.as_bytes()) {
+            return Err(ConfigError::new(format!(
+                "the group {name:?} already exists: clone its layer, or choose another name"
+            )));
+        }
+        groups.insert(name.as_bytes().into(), group);
+        Ok(())
+    }
+
+    pub(crate) fn get(&self, name: &[u8]) -> Option<Arc<dyn AnyGroup>> {
+        self.0.read().get(name)?.upgrade()
+    }
+
+    pub(crate) fn all(&self) -> Vec<(String, Arc<dyn AnyGroup>)> {
+        let groups = self.0.read();
+        let alive = groups.iter().filter_map(|(name, group)| Some((name, group.upgrade()?)));
+        alive.map(|(name, group)| (String::from_utf8_lossy(name).into(), group)).collect()
+    }
+}

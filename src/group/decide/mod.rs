@@ -1,0 +1,443 @@
+//! The rules of the read path. They take no lock, do no I/O and read no clock.
+//!
+//! A read is a loop. [`Read::next_step`] says what to do from what is [`Known`]. A step either
+//! gives an answer or ends in a [`Setback`], from which [`Read::after`] makes the next state.
+//! [`judge`] says whether a waiter may have its flight's result. `read.rs` carries all that out.
+
+use smallvec::SmallVec;
+
+use super::policy::Fit;
+use crate::{
+    entry::{Outage, Share},
+    error::Failure,
+    peer::message::Want,
+    stats::Limit,
+    time::Standing,
+};
+
+/// Setbacks after which a read stops sharing flights.
+const MAX_SETBACKS: u8 = 8;
+/// Members that a read asks before this node acts as the owner.
+const MAX_OWNERS: usize = 3;
+/// Failures that show the service to be failing, and not one client's request.
+const PROBES: usize = 3;
+
+/// One read, between two steps.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Read {
+    want: Want,
+    reader: Reader,
+    owner: Seeks,
+    state: State,
+    setbacks: u8,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Reader {
+    Caller,
+    /// A caller for whom no hot copy is kept.
+    Glance,
+    /// Another member, which has waiters of its own and decides for them.
+    Peer,
+}
+
+/// Whom a read takes for the key's owner.
+#[derive(Clone, Debug, PartialEq)]
+enum Seeks {
+    /// The first on the ring, leaving out these runs, which gave no answer.
+    Ring(SmallVec<[u64; MAX_OWNERS]>),
+    /// This node, whatever the ring says.
+    Here,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+enum State {
+    /// It joins any flight for its variant.
+    Sharing,
+    /// A result was private for another kind of credentials, so it joins only its own kind.
+    SharingWithOwnKind,
+    /// Others' requests failed. It shares flights with those that saw the same, so that the
+    /// service is tried by one at a time.
+    Probing(Failures),
+    /// This node has no memory for a body that several read. The owner may.
+    Unbuffered,
+    /// Another's result would be no use to it, here or at the owner.
+    Alone,
+    /// The result will be for it alone, so it goes straight to the service.
+    Private,
+}
+
+/// The failures of others' requests that a read has waited for.
+#[derive(Clone, Debug, Default, PartialEq)]
+struct Failures {
+    count: usize,
+    /// One for each client.
+    outages: SmallVec<[Outage; PROBES]>,
+    /// This read's client, if one of them was its own.
+    own: Option<u64>,
+}
+
+/// The flights for a variant are divided into lanes, and a read only looks in its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Lane {
+    Anyone,
+    OwnKind,
+    /// For reads that have seen this many other clients fail.
+    Probe(usize),
+    /// For one client whose own request failed. It must not use up the others' probes.
+    Failing(u64),
+}
+
+/// What the node knows when a read takes a step.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Known<'a> {
+    /// The standing of the stored entry that suits the request.
+    pub(super) entry: Option<Standing>,
+    /// The last result for this key and kind of credentials was private.
+    pub(super) is_private: bool,
+    pub(super) owner: Owner,
+    /// The flights in the read's lane whose results are not too old for it.
+    pub(super) flights: &'a [Open],
+    /// The group may run one more load.
+    pub(super) has_slot: bool,
+    /// The read is made by a load, which holds a slot already.
+    pub(super) is_nested: bool,
+    /// The read has waited for others for as long as it may.
+    pub(super) is_overdue: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Owner {
+    Me,
+    /// The member with this run.
+    Member(u64),
+    /// A new member whose first dial is still under way.
+    Untried,
+}
+
+/// A flight that takes waiters.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Open {
+    pub(super) route: Route,
+    pub(super) want: Want,
+    pub(super) has_same_credentials: bool,
+    pub(super) is_full: bool,
+    /// The read is made by this very flight's load.
+    pub(super) is_waiting_for_read: bool,
+}
+
+/// Where a flight goes for its result.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Route {
+    /// To the member with this run.
+    Ask(u64),
+    /// As the owner: to the previous owner, the shared store, and then the service.
+    Own,
+    /// Straight to the service.
+    Direct,
+}
+
+/// Who else may get a flight's result.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Company {
+    /// Any read in its lane.
+    Shared,
+    /// Nobody on this node, though it may join the owner's flight.
+    AloneHere,
+    Alone,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Step {
+    /// Answer from the stored entry.
+    Answer,
+    /// Wait for the flight at this index of [`Known::flights`].
+    Wait(usize),
+    /// Start a flight, which counts towards the limit on loads if it takes a slot.
+    Lead {
+        route: Route,
+        company: Company,
+        takes_slot: bool,
+    },
+    /// Wait for a slot.
+    Queue,
+    /// Wait for the owner's first dial.
+    AwaitOwner,
+    /// Do nothing: the refresh is running already.
+    Skip,
+    Refuse(Failure),
+}
+
+/// Why a step gave a read no answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Setback {
+    /// The member with this run gave no answer.
+    MemberLost(u64),
+    /// The owner's answer did not decode, and the next owner would probably send the same.
+    Unreadable,
+    /// The flight came to nothing, or its result was too old for this read.
+    Missed,
+    OtherVariant,
+    /// The result was private, for another kind of credentials than this read has.
+    OtherKind,
+    /// The result must be validated for each request.
+    SingleUse,
+    /// The body was not buffered, so it had only one reader.
+    Unbuffered,
+    /// The result was only for the request that ran. With `remember`, the next will be too.
+    Private {
+        remember: bool,
+    },
+    /// Another's request failed, with a response that this read may not have.
+    Outage(Outage),
+}
+
+impl Setback {
+    /// What the leader's setback means for a waiter, given the kinds of their credentials. That a
+    /// result was private, or a failure, for one kind says nothing about another.
+    pub(super) fn for_waiter(self, leaders: u8, waiters: u8) -> Self {
+        match self {
+            Self::Private { .. } | Self::Outage(_) if leaders != 0 && leaders != waiters => {
+                Self::OtherKind
+            }
+            setback => setback,
+        }
+    }
+}
+
+impl Read {
+    /// A read by one of this node's own callers.
+    pub(crate) fn new(want: Want) -> Self {
+        let state = if want == Want::Peek { State::Alone } else { State::Sharing };
+        let owner = Seeks::Ring(SmallVec::new());
+        Self { want, reader: Reader::Caller, owner, state, setbacks: 0 }
+    }
+
+    /// A peer's request is never forwarded again, so no two members wait for each other.
+    pub(super) fn for_peer(want: Want, alone: bool) -> Self {
+        let read = Self::new(want).owning();
+        Self { reader: Reader::Peer, state: if alone { State::Alone } else { read.state }, ..read }
+    }
+
+    pub(crate) fn owning(self) -> Self {
+        Self { owner: Seeks::Here, ..self }
+    }
+
+    pub(crate) fn without_copy(self) -> Self {
+        Self { reader: Reader::Glance, ..self }
+    }
+
+    pub(super) fn want(&self) -> Want {
+        self.want
+    }
+
+    /// Whether the read counts among this node's hits and misses.
+    pub(super) fn is_counted(&self) -> bool {
+        self.reader != Reader::Peer && self.want != Want::Refresh
+    }
+
+    pub(super) fn keeps_copy(&self) -> bool {
+        self.reader != Reader::Glance
+    }
+
+    /// The limit that the read's last setback has brought it to.
+    pub(super) fn limit_reached(&self, setback: Setback) -> Option<Limit> {
+        match (&self.owner, setback) {
+            (Seeks::Ring(lost), Setback::MemberLost(_)) if lost.len() == MAX_OWNERS => {
+                Some(Limit::Owners)
+            }
+            _ => (self.setbacks == MAX_SETBACKS).then_some(Limit::Waits),
+        }
+    }
+
+    /// The runs to pass over on the ring, or `None` if this node is to act as the owner.
+    pub(super) fn lost_owners(&self) -> Option<&[u64]> {
+        match &self.owner {
+            Seeks::Ring(lost) if lost.len() < MAX_OWNERS => Some(lost),
+            Seeks::Ring(_) | Seeks::Here => None,
+        }
+    }
+
+    pub(super) fn lane(&self) -> Lane {
+        match &self.state {
+            State::SharingWithOwnKind => Lane::OwnKind,
+            State::Probing(Failures { own: Some(client), .. }) => Lane::Failing(*client),
+            State::Probing(failures) => Lane::Probe(failures.outages.len()),
+            _ => Lane::Anyone,
+        }
+    }
+
+    pub(super) fn accepts(&self, standing: Standing) -> bool {
+        standing == Standing::Fresh || standing == Standing::Refresh && self.want != Want::Refresh
+    }
+
+    pub(super) fn next_step(&self, known: &Known<'_>) -> Step {
+        if known.entry.is_some_and(|standing| self.accepts(standing)) {
+            return Step::Answer;
+        }
+        let is_private = self.want == Want::Read && known.is_private;
+        let route = match (&self.state, known.owner) {
+            // No queue forms for a page that is known to be private, so it needs no limit.
+            _ if is_private && self.setbacks == 0 => return Self::unlimited(Route::Direct),
+            _ if is_private => return self.alone(Route::Direct, Company::Alone, known),
+            (State::Private | State::Probing(_), _) => Route::Direct,
+            (_, Owner::Me) => Route::Own,
+            (_, Owner::Member(run)) => Route::Ask(run),
+            (_, Owner::Untried) => return Step::AwaitOwner,
+        };
+        match &self.state {
+            State::Alone | State::Private => self.alone(route, Company::Alone, known),
+            _ if known.entry == Some(Standing::SingleUse) && route != Route::Direct => {
+                self.alone(route, Company::Alone, known)
+            }
+            State::Unbuffered => self.alone(route, Company::AloneHere, known),
+            _ if known.is_overdue => Step::Refuse(Failure::Timeout),
+            _ if self.setbacks >= MAX_SETBACKS => self.alone(route, Company::Alone, known),
+            State::Sharing | State::SharingWithOwnKind | State::Probing(_) => {
+                self.in_company(route, known)
+            }
+        }
+    }
+
+    fn in_company(&self, route: Route, known: &Known<'_>) -> Step {
+        match known.flights.iter().enumerate().find(|(_, flight)| self.may_join(flight)) {
+            Some((_, flight)) if flight.is_waiting_for_read => Self::unlimited(Route::Direct),
+            Some(_) if self.want == Want::Refresh && self.reader != Reader::Peer => Step::Skip,
+            Some((_, flight)) if flight.is_full => Step::Refuse(Failure::TooManyWaiters),
+            Some((index, _)) => Step::Wait(index),
+            None if known.has_slot => {
+                Step::Lead { route, company: Company::Shared, takes_slot: true }
+            }
+            None if self.setbacks > 0 && self.may_queue(known) => Step::Queue,
+            None => Step::Refuse(Failure::TooManyLoads),
+        }
+    }
+
+    fn may_join(&self, flight: &Open) -> bool {
+        let suits = match flight.route {
+            Route::Own | Route::Direct => true,
+            // A reader has no use for a refresh that the owner may take long over.
+            Route::Ask(run) => {
+                flight.want == self.want && self.lost_owners().is_some_and(|l| !l.contains(&run))
+            }
+        };
+        suits && (flight.has_same_credentials || self.state == State::Sharing)
+    }
+
+    fn alone(&self, route: Route, company: Company, known: &Known<'_>) -> Step {
+        if self.want == Want::Peek || known.is_nested {
+            Step::Lead { route, company, takes_slot: false }
+        } else if known.has_slot {
+            Step::Lead { route, company, takes_slot: true }
+        } else if self.may_queue(known) {
+            Step::Queue
+        } else {
+            Step::Refuse(Failure::TooManyLoads)
+        }
+    }
+
+    fn unlimited(route: Route) -> Step {
+        Step::Lead { route, company: Company::Alone, takes_slot: false }
+    }
+
+    /// A peer holds a slot of its own member's while it waits, and a load holds one here. Either
+    /// could be the very slot that the queue is waiting for.
+    fn may_queue(&self, known: &Known<'_>) -> bool {
+        self.reader != Reader::Peer && self.want == Want::Read && !known.is_nested
+    }
+
+    /// The read that goes on after `setback`, or the setback if the read ends with it. `client`
+    /// tells whose request the read is.
+    pub(super) fn after(
+        mut self,
+        setback: Setback,
+        client: impl FnOnce() -> u64,
+    ) -> Result<Self, Setback> {
+        let may_load = self.reader != Reader::Peer && self.want == Want::Read;
+        self.setbacks = self.setbacks.saturating_add(1);
+        match (setback, &mut self.state) {
+            (Setback::MemberLost(run), _) => {
+                if let Seeks::Ring(lost) = &mut self.owner {
+                    lost.push(run);
+                }
+            }
+            (Setback::Unreadable, _) => self.owner = Seeks::Here,
+            (Setback::OtherVariant, State::Probing(_)) => self.state = State::Sharing,
+            (Setback::OtherKind, State::Sharing) => self.state = State::SharingWithOwnKind,
+            (Setback::Missed | Setback::OtherVariant | Setback::OtherKind, _) => {}
+            (Setback::SingleUse, _) => self.state = State::Alone,
+            (Setback::Unbuffered, _) if self.want == Want::Read => self.state = State::Unbuffered,
+            (Setback::Private { .. }, _) if may_load => self.state = State::Private,
+            (Setback::Outage(outage), State::Probing(failures)) => {
+                failures.add(outage, client());
+                if let Some(outage) = failures.conclusion() {
+                    return Err(Setback::Outage(outage));
+                }
+            }
+            (Setback::Outage(outage), _) if may_load => {
+                let mut failures = Failures::default();
+                failures.add(outage, client());
+                self.state = State::Probing(failures);
+            }
+            (Setback::Unbuffered | Setback::Private { .. } | Setback::Outage(_), _) => {
+                return Err(setback);
+            }
+        }
+        Ok(self)
+    }
+}
+
+impl Failures {
+    fn add(&mut self, outage: Outage, reader: u64) {
+        self.count += 1;
+        self.own = self.own.or((outage.client == reader).then_some(reader));
+        self.outages.retain(|earlier| earlier.client != outage.client);
+        self.outages.push(outage);
+    }
+
+    /// What the read would get if it tried. However often one client fails, that says nothing
+    /// about another's request.
+    fn conclusion(&self) -> Option<Outage> {
+        let mut outages = self.outages.iter().copied();
+        let agreeing =
+            |one: &Outage| self.outages.iter().filter(|o| o.status == one.status).count();
+        match self.own {
+            Some(own) => outages.find(|outage| outage.client == own && self.count >= PROBES),
+            None => outages.max_by_key(agreeing).filter(|_| self.outages.len() >= PROBES),
+        }
+    }
+}
+
+/// A flight's result, as one waiter sees it.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Offer {
+    pub(super) share: Share,
+    pub(super) fit: Fit,
+    pub(super) standing: Standing,
+    pub(super) has_expired: bool,
+    /// For this waiter, it may stand in for a failed load.
+    pub(super) covers_error: bool,
+    /// One of its tags was removed, perhaps before the waiter's read began.
+    pub(super) is_overtaken: bool,
+    pub(super) outage: Option<Outage>,
+}
+
+/// A waiter takes a result only if the store would have given it one like that.
+pub(super) fn judge(offer: Offer) -> Result<(), Setback> {
+    match (offer.fit, offer.outage) {
+        _ if offer.is_overtaken => return Err(Setback::Missed),
+        (Fit::Yes, _) => {}
+        (_, Some(outage)) => return Err(Setback::Outage(outage)),
+        (Fit::OtherVariant, None) => return Err(Setback::OtherVariant),
+        (Fit::Refused, None) => return Err(Setback::Private { remember: false }),
+    }
+    match (offer.share, offer.standing) {
+        (Share::Store, Standing::Stale) if offer.has_expired => Err(Setback::Missed),
+        (Share::Store, Standing::Stale | Standing::SingleUse) => Err(Setback::SingleUse),
+        (Share::Fallback, _) if !offer.covers_error => Err(Setback::SingleUse),
+        _ => Ok(()),
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,275 @@
+//! A group's flights, and their right to store what they bring.
+//!
+//! One lock guards the open flights and the removals that may overtake them. Everything done under
+//! it is a look-up by a hash that was made beforehand.
+
+use std::sync::Arc;
+
+use parking_lot::MutexGuard;
+use smallvec::SmallVec;
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
+
+use super::flight::{Ended, Ending, Flight, Purpose};
+use crate::{
+    body::Charge,
+    entry::{Tags, Target},
+    error::Failure,
+    removals::{
+        Bringing, ByHash, Cause, HashedKey, Hashes, Hashing, Position, Removal, Removals, Validity,
+        Watch,
+    },
+    sync::{Mutex, RwLock},
+};
+
+/// The right to run one load.
+pub(super) type Slot = OwnedSemaphorePermit;
+/// The hashes of lanes, the most specific first.
+pub(super) type Lanes = SmallVec<[u64; 3]>;
+pub(super) type Candidates<H> = SmallVec<[Arc<Flight<H>>; 2]>;
+
+pub(super) struct Flights<H> {
+    hashing: Hashing,
+    table: Mutex<Table<H>>,
+    /// Read-locked from the check that a result is current until it is in the store.
+    storing: RwLock<()>,
+    slots: Arc<Semaphore>,
+    drained: Notify,
+}
+
+struct Table<H> {
+    removals: Removals,
+    removals_charge: Charge,
+    /// By lane. A lane has one flight for each [`Purpose`] at most, and a flight may be in several.
+    open: ByHash<SmallVec<[Arc<Flight<H>>; 1]>>,
+    shared: usize,
+}
+
+impl<H> Table<H> {
+    fn takes(&self, flight: &Flight<H>, began: Position) -> bool {
+        let tags = flight.ended().map_or(&[][..], |ended| &ended.tags);
+        // A read may have any result whose load started after it began, whatever came later.
+        !flight.is_closed()
+            && (began <= flight.watch().start
+                || self.removals.check(flight.watch(), tags) == Validity::Current)
+    }
+
+    /// Says whether the flight is now in the lane. Unless it `insists`, it yields to an open one.
+    fn file(&mut self, lane: u64, flight: &Arc<Flight<H>>, insists: bool) -> bool {
+        let is_like = |other: &Arc<Flight<H>>| other.purpose().is_like(&flight.purpose());
+        let rival = self.open.get(&lane).and_then(|flights| flights.iter().find(|f| is_like(f)));
+        if !insists && rival.is_some_and(|rival| self.takes(rival, self.removals.position())) {
+            return false;
+        }
+        let flights = self.open.entry(lane).or_default();
+        flights.retain(|other| !is_like(other));
+        flights.push(flight.clone());
+        true
+    }
+
+    fn unfile(&mut self, lane: u64, flight: &Arc<Flight<H>>) {
+        if let Some(flights) = self.open.get_mut(&lane) {
+            flights.retain(|other| !Arc::ptr_eq(other, flight));
+            if flights.is_empty() {
+                self.open.remove(&lane);
+            }
+        }
+    }
+}
+
+impl<H> Flights<H> {
+    pub(super) fn new(max_loads: usize, removals: Removals, removals_charge: Charge) -> Arc<Self> {
+        let table = Table { removals, removals_charge, open: ByHash::default(), shared: 0 };
+        Arc::new(Self {
+            hashing: Hashing::new(),
+            table: Mutex::new(table),
+            storing: RwLock::default(),
+            slots: Arc::new(Semaphore::new(max_loads.min(Semaphore::MAX_PERMITS))),
+            drained: Notify::new(),
+        })
+    }
+
+    pub(super) fn hashing(&self) -> &Hashing {
+        &self.hashing
+    }
+
+    pub(super) fn lock(self: &Arc<Self>) -> Locked<'_, H> {
+        Locked { flights: self, table: self.table.lock() }
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        !self.table.lock().removals.is_watching()
+    }
+
+    pub(super) fn has_slot(&self) -> bool {
+        self.slots.available_permits() > 0
+    }
+
+    pub(super) fn take_slot(&self) -> Option<Slot> {
+        self.slots.clone().try_acquire_owned().ok()
+    }
+
+    pub(super) async fn wait_for_slot(&self) -> Option<Slot> {
+        self.slots.clone().acquire_owned().await.ok()
+    }
+
+    /// Overtakes every matching flight, from now until the guard is dropped. When this returns, no
+    /// such flight is still putting its result in the store.
+    pub(super) fn begin_removal(&self, targets: &[Target], cause: Cause) -> Removing<'_, H> {
+        let removal = self.hashing.removal(targets, cause);
+        self.table.lock().removals.begin(removal.clone());
+        drop(self.storing.write());
+        Removing { flights: self, removal }
+    }
+
+    /// Resolves once no flight that others can join is running.
+    pub(super) async fn drained(&self) {
+        loop {
+            let drained = self.drained.notified();
+            if self.table.lock().shared == 0 {
+                return;
+            }
+            drained.await;
+        }
+    }
+}
+
+/// The flights, while none can start or end.
+pub(super) struct Locked<'a, H> {
+    flights: &'a Arc<Flights<H>>,
+    table: MutexGuard<'a, Table<H>>,
+}
+
+impl<H> Locked<'_, H> {
+    pub(super) fn position(&self) -> Position {
+        self.table.removals.position()
+    }
+
+    /// The flights in `lanes` that a read which began at `began` could join.
+    pub(super) fn open(&self, key: &HashedKey, lanes: &[u64], began: Position) -> Candidates<H> {
+        let filed = lanes.iter().filter_map(|lane| self.table.open.get(lane)).flatten();
+        let open = filed.filter(|f| f.watch().key.bytes == key.bytes && self.table.takes(f, began));
+        open.cloned().collect()
+    }
+
+    /// A flight that nobody can join.
+    pub(super) fn claim(
+        mut self,
+        key: HashedKey,
+        bringing: Bringing,
+        slot: Option<Slot>,
+    ) -> Claim<H> {
+        let watch = self.table.removals.start(key, bringing);
+        Claim {
+            flights: self.flights.clone(),
+            watch,
+            flight: None,
+            lanes: Lanes::new(),
+            _slot: slot,
+        }
+    }
+
+    /// A flight in the first of `lanes`, and in those of the others that have none.
+    pub(super) fn start(
+        mut self,
+        key: HashedKey,
+        purpose: Purpose,
+        mut lanes: Lanes,
+        slot: Option<Slot>,
+    ) -> Claim<H> {
+        let watch = self.table.removals.start(key, Bringing::Load);
+        let (flight, own_lane) = (Flight::new(watch.clone(), purpose), lanes.first().copied());
+        lanes.retain(|lane| self.table.file(*lane, &flight, Some(*lane) == own_lane));
+        self.table.shared += 1;
+        Claim { flights: self.flights.clone(), watch, flight: Some(flight), lanes, _slot: slot }
+    }
+}
+
+pub(super) struct Removing<'a, H> {
+    flights: &'a Flights<H>,
+    removal: Arc<Removal>,
+}
+
+impl<H> Drop for Removing<'_, H> {
+    fn drop(&mut self) {
+        let table = &mut *self.flights.table.lock();
+        table.removals.finish(&self.removal);
+        table.removals_charge.set(table.removals.bytes());
+    }
+}
+
+/// A flight, in the hands of whoever brings its result: the right to store under its key until an
+/// invalidation overtakes it. Dropping it frees any waiters that a panic left behind.
+pub(super) struct Claim<H> {
+    flights: Arc<Flights<H>>,
+    watch: Watch,
+    flight: Option<Arc<Flight<H>>>,
+    lanes: Lanes,
+    _slot: Option<Slot>,
+}
+
+impl<H> Claim<H> {
+    pub(super) fn key(&self) -> &HashedKey {
+        &self.watch.key
+    }
+
+    /// Zero if nobody can join it.
+    pub(super) fn flight_id(&self) -> usize {
+        self.flight.as_deref().map_or(0, Flight::id)
+    }
+
+    pub(super) fn close(&self) {
+        self.flight.iter().for_each(|flight| flight.close());
+    }
+
+    /// Lets reads find the flight in one more lane, now that its variant is known.
+    pub(super) fn add_lane(&mut self, lane: u64) {
+        if let Some(flight) = self.flight.as_ref().filter(|_| !self.lanes.contains(&lane))
+            && self.flights.table.lock().file(lane, flight, false)
+        {
+            self.lanes.push(lane);
+        }
+    }
+
+    pub(super) fn end(&self, ending: Ending<H>) {
+        let Some(flight) = self.flight.as_ref().filter(|f| f.ended().is_none()) else { return };
+        let tags = match &ending {
+            Ending::Shared(shared) => self.flights.hashing.tags(&shared.item.tags),
+            Ending::Failed(_) | Ending::Setback(_) => Hashes::new(),
+        };
+        // Under the lock, so that each waiter's tags are checked either here or when it joins.
+        let table = self.flights.table.lock();
+        let lost_a_tag = table.removals.check_tags(self.watch.start, &tags) != Validity::Current;
+        flight.end(Ended { ending, tags, lost_a_tag });
+        drop(table);
+        flight.wake_waiters();
+    }
+
+    /// Runs `store` if a result with these tags is still current. A removal that begins meanwhile
+    /// waits for it, and so finds what it stored.
+    pub(super) fn if_current<R>(
+        &self,
+        tags: &Tags,
+        store: impl FnOnce() -> R,
+    ) -> Result<R, Validity> {
+        let tags = self.flights.hashing.tags(tags);
+        let _storing = self.flights.storing.read();
+        let validity = self.flights.table.lock().removals.check(&self.watch, &tags);
+        if validity == Validity::Current { Ok(store()) } else { Err(validity) }
+    }
+}
+
+impl<H> Drop for Claim<H> {
+    fn drop(&mut self) {
+        self.end(Ending::Failed(Failure::Panic));
+        let table = &mut *self.flights.table.lock();
+        table.removals.end(&self.watch);
+        table.removals_charge.set(table.removals.bytes());
+        if let Some(flight) = &self.flight {
+            self.lanes.iter().for_each(|&lane| table.unfile(lane, flight));
+            table.shared -= 1;
+            if table.shared == 0 {
+                self.flights.drained.notify_waiters();
+            }
+        }
+    }
+}

@@ -1,0 +1,278 @@
+//! Getting a flight's result: from the owner, the previous owner, the shared store or the service.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::time::{sleep, timeout};
+use tracing::Instrument;
+
+use super::{
+    Group,
+    decide::{Company, Read, Route, Setback},
+    ending::{Lease, Unfinished},
+    flights::Claim,
+    hand_off, load,
+    local::Part,
+    outcome::{Outcome, Requester, Unanswered},
+    policy::{Fit, Load, Rules, Stale},
+    shared, wire,
+};
+use crate::{
+    cluster::{
+        Session,
+        tier::{Fetch, Fetched, Tier},
+    },
+    entry::{Answer, Share},
+    error::Failure,
+    peer::{
+        message::{Ask, Call, Message, Want},
+        stream::{Lost, Stream},
+    },
+    stats::{Count, Limit},
+    store::Entry,
+    time::Tick,
+};
+
+/// Entries of no use that a flight fetches from the shared store before it loads out of turn.
+const MAX_FETCHES: usize = 4;
+const FIRST_LOCK_POLL: Duration = Duration::from_millis(5);
+const LAST_LOCK_POLL: Duration = Duration::from_millis(100);
+
+/// A flight, from its start until it has a result.
+pub(super) struct Leader<P: Rules> {
+    flight: Unfinished<P>,
+}
+
+impl<P: Rules> Leader<P> {
+    pub(super) fn new(
+        group: Arc<Group<P>>,
+        claim: Claim<P::Head>,
+        query: Arc<P::Query>,
+        stale: Stale<P>,
+        part: Option<Part>,
+    ) -> Self {
+        let (had_stale, (lease, permit, sender, is_stored)) = (stale.is_some(), Default::default());
+        let flight = Unfinished {
+            group,
+            claim,
+            query,
+            part,
+            stale,
+            had_stale,
+            lease,
+            permit,
+            sender,
+            is_stored,
+        };
+        Self { flight }
+    }
+
+    /// A flight that others may join runs on a task of its own, so that it outlives its caller.
+    /// Gives back the requester unless its request ran.
+    pub(super) async fn run<L: Load<P>>(
+        mut self,
+        read: Read,
+        route: Route,
+        company: Company,
+        owner: Option<Arc<Session>>,
+        mut requester: Requester<L>,
+    ) -> (Outcome<P, L::Error>, Requester<L>) {
+        let (group, want) = (&self.flight.group, read.want());
+        group.counters.add(Count::Flight);
+        if want == Want::Refresh {
+            group.counters.add(Count::Refresh);
+        }
+        let span = tracing::debug_span!("flight", group = group.name()).or_current();
+        let work = async move {
+            let outcome = match (route, owner) {
+                (Route::Ask(_), Some(owner)) => {
+                    self.ask(&owner, want, company, &mut requester).await
+                }
+                (Route::Direct, _) => {
+                    let apart = company != Company::Shared && want == Want::Read;
+                    Box::pin(load::run(&mut self.flight, &mut requester, apart)).await
+                }
+                _ => Box::pin(self.own(&read, company, &mut requester)).await,
+            };
+            (self.flight.end(outcome), requester)
+        };
+        let work = Box::pin(work.instrument(span));
+        if company != Company::Shared {
+            return work.await;
+        }
+        tokio::spawn(work).await.unwrap_or_else(|_| (Err(Failure::Panic.into()), Requester::Spent))
+    }
+
+    async fn ask<L: Load<P>>(
+        &mut self,
+        owner: &Session,
+        want: Want,
+        company: Company,
+        requester: &mut Requester<L>,
+    ) -> Outcome<P, L::Error> {
+        let group = self.flight.group.clone();
+        let key = self.flight.claim.key().bytes.clone();
+        if !group.may_keep_from(owner, &key).await {
+            self.flight.part = None;
+        }
+        let query = group.policy.encode_query(&self.flight.query);
+        let ask = Call::Ask(key, Ask { want, alone: company == Company::Alone, query });
+        let (asked, stream) = (group.clock.now(), Arc::new(group.call(owner, ask)));
+        // The owner times the load, and pings show whether it is alive. This is only a backstop.
+        let Ok(reply) = timeout(group.settings.max_asking(), stream.recv()).await else {
+            group.counters.limits.add(Limit::PeerWait);
+            return Err(Failure::Timeout.into());
+        };
+        let outcome = match reply {
+            Ok(Message::Lease { with_stale }) => {
+                match Box::pin(self.take_lease(stream, asked, with_stale)).await {
+                    Ok(()) => return Box::pin(load::run(&mut self.flight, requester, false)).await,
+                    Err(Lost) => Err(Lost),
+                }
+            }
+            Ok(reply) => {
+                self.flight.sender = Some(stream.link().clone());
+                wire::outcome(&group, &stream, reply, asked).await
+            }
+            Err(Lost) => Err(Lost),
+        };
+        let Ok(outcome) = outcome else {
+            tracing::debug!(owner = owner.hello.member, "the owner gave no answer");
+            group.counters.add(Count::PeerError);
+            return Err(Setback::MemberLost(owner.hello.run).into());
+        };
+        // The owner may know that this node's copy is no longer fit to fall back on.
+        self.flight.stale = None;
+        group.counters.add(Count::PeerFetch);
+        group.counters.peer_latency.record(asked, group.clock.now());
+        outcome
+    }
+
+    async fn take_lease(
+        &mut self,
+        stream: Arc<Stream>,
+        asked: Tick,
+        with_stale: bool,
+    ) -> Result<(), Lost> {
+        let (group, granted) = (&self.flight.group, self.flight.group.clock.now());
+        // What this node loads goes to the owner, so it may only revalidate what the owner has.
+        self.flight.stale = None;
+        if with_stale {
+            let receive = async {
+                let Message::Answer(theirs) = stream.recv().await? else { return Err(Lost) };
+                wire::receive_entry(group, &stream, theirs, asked, Duration::ZERO).await
+            };
+            self.flight.stale = group.in_time(receive).await?.map(Arc::new);
+        }
+        self.flight.lease = Some(Lease { stream, granted });
+        Ok(())
+    }
+
+    async fn own<L: Load<P>>(
+        &mut self,
+        read: &Read,
+        company: Company,
+        requester: &mut Requester<L>,
+    ) -> Outcome<P, L::Error> {
+        let group = self.flight.group.clone();
+        for previous in group.node().members.previous_owners(&self.flight.claim.key().bytes) {
+            if let Some(answer) = self.try_previous_owner(&previous, read).await {
+                return Ok(answer);
+            }
+        }
+        if let Some(tier) = &group.tier
+            && let Some(answer) = self.try_tier(&**tier, read, company).await
+        {
+            return Ok(answer);
+        }
+        if read.want() == Want::Peek {
+            return Err(Unanswered::Absent);
+        }
+        load::run(&mut self.flight, requester, false).await
+    }
+
+    /// Answers with `entry` if the read accepts it, and otherwise keeps it to revalidate.
+    fn use_entry(&mut self, entry: Arc<Entry<P::Head>>, read: &Read) -> Option<Answer<P::Head>> {
+        let Unfinished { group, query, .. } = &self.flight;
+        if !read.accepts(group.policy.standing(query, &entry.item, group.clock.now())) {
+            self.flight.stale = Some(entry);
+            return None;
+        }
+        let mut answer = entry.answer(Share::Store);
+        answer.provenance.peer = true;
+        Some(answer)
+    }
+
+    async fn try_previous_owner(&mut self, peer: &Session, read: &Read) -> Option<Answer<P::Head>> {
+        let Unfinished { group, claim, query, .. } = &self.flight;
+        hand_off::copy_from(group, peer, claim, Duration::ZERO).await.ok().filter(|&any| any)?;
+        let found = group.local.find(&group.policy, &claim.key().bytes, query, group.clock.now());
+        let answer = self.use_entry(found.entry?.0, read)?;
+        self.flight.is_stored = true;
+        Some(answer)
+    }
+
+    /// Answers from the shared store, or leaves the flight ready to load.
+    async fn try_tier(
+        &mut self,
+        tier: &dyn Tier,
+        read: &Read,
+        company: Company,
+    ) -> Option<Answer<P::Head>> {
+        let (group, query) = (self.flight.group.clone(), self.flight.query.clone());
+        let deadline = group.clock.now().plus(group.settings.load_timeout);
+        let suits = |entry: &Entry<P::Head>| {
+            let variant = group.policy.variant_for(&query, Some(&entry.item.head));
+            group.policy.fit(&query, &variant, &entry.item.head) == Fit::Yes
+        };
+        let mut newest = 0;
+        for attempt in 1..=MAX_FETCHES {
+            let lock = (company == Company::Shared && attempt < MAX_FETCHES).then_some(newest);
+            let Some(fetched) = self.fetch_in_turn(tier, lock, deadline).await else {
+                group.counters.add(Count::RedisError);
+                return None;
+            };
+            let mut entries =
+                fetched.entries.iter().filter_map(|kept| shared::withdraw(&group, kept));
+            if let Some(answer) = entries.find(suits).and_then(|e| self.use_entry(e.into(), read)) {
+                group.counters.add(Count::RedisHit);
+                return Some(answer);
+            }
+            (self.flight.permit, newest) = (fetched.permit, fetched.newest);
+            if self.flight.permit.is_some() {
+                break;
+            }
+        }
+        group.counters.add(Count::RedisMiss);
+        None
+    }
+
+    /// Waits while another node loads the key, unless that is hopeless or takes until `deadline`.
+    async fn fetch_in_turn(
+        &self,
+        tier: &dyn Tier,
+        mut lock: Option<u64>,
+        deadline: Tick,
+    ) -> Option<Fetched> {
+        let Unfinished { group, claim, .. } = &self.flight;
+        let (members, mut pause) = (&group.node().members, FIRST_LOCK_POLL);
+        loop {
+            let holder = match tier.fetch(&claim.key().bytes, lock).await {
+                Fetch::Fetched(fetched) => return Some(fetched),
+                Fetch::Unavailable => return None,
+                Fetch::Locked(holder) => holder,
+            };
+            let left = deadline.since(group.clock.now());
+            let is_gone = |run| members.has_met(run) && !members.is_in_touch_with(run);
+            if holder == Some(members.me().run) {
+                // This node's own flight has it, so that one is for another variant, or overtaken.
+                lock = None;
+            } else if left.is_zero() || holder.is_some_and(is_gone) {
+                group.counters.limits.add(Limit::RedisLock);
+                lock = None;
+            } else {
+                sleep(pause.min(left)).await;
+                pause = (pause * 2).min(LAST_LOCK_POLL);
+            }
+        }
+    }
+}

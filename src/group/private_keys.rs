@@ -1,0 +1,48 @@
+//! Keys whose last result could not be shared.
+
+use parking_lot::Mutex;
+
+use crate::time::Tick;
+
+const SLOTS: usize = 4096;
+
+/// A fixed table of the keys' hashes. A false match only sends a request to the wrapped service,
+/// and a forgotten key only waits for a flight once more.
+#[derive(Debug, Default)]
+pub(super) struct PrivateKeys(Mutex<Vec<Option<(u64, Tick)>>>);
+
+/// Each kind of credentials has its own place.
+fn locate(key: u64, credentials: u8) -> (usize, u64) {
+    let hash = key ^ u64::from(credentials);
+    (hash as usize % SLOTS, hash)
+}
+
+impl PrivateKeys {
+    pub(super) fn add(&self, key: u64, credentials: u8, until: Tick) {
+        let (index, hash) = locate(key, credentials);
+        let mut slots = self.0.lock();
+        slots.resize(SLOTS, None);
+        slots[index] = Some((hash, until));
+    }
+
+    pub(super) fn contains(&self, key: u64, credentials: u8, now: Tick) -> bool {
+        let (index, hash) = locate(key, credentials);
+        let slot = self.0.lock().get(index).copied().flatten();
+        slot.is_some_and(|(held, until)| held == hash && now < until)
+    }
+
+    pub(super) fn remove(&self, key: u64, credentials: u8) {
+        let (index, hash) = locate(key, credentials);
+        if let Some(slot) = self.0.lock().get_mut(index) {
+            slot.take_if(|(held, _)| *held == hash);
+        }
+    }
+
+    pub(super) fn remove_all(&self, key: u64) {
+        (0..4).for_each(|credentials| self.remove(key, credentials));
+    }
+
+    pub(super) fn clear(&self) {
+        self.0.lock().clear();
+    }
+}

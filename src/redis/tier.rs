@@ -1,0 +1,242 @@
+//! One group in Redis.
+
+use std::{
+    cmp::Reverse,
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use futures::future::{BoxFuture, try_join_all};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use tokio::time::sleep;
+
+use super::{
+    client::{Client, Connection},
+    event::Event,
+    follower::{Followed, Follower},
+    partition::Partition,
+    permit,
+    script::Operation,
+    settings::Topology,
+};
+use crate::{
+    WriteError,
+    cluster::{
+        AnyGroup,
+        tier::{Change, Fetch, Fetched, Tier},
+    },
+    entry::Target,
+    stats::Limit,
+};
+
+/// Names are escaped, so that none can close the hash tag, run into another, or act as a pattern.
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+/// A script's keys must share a hash slot, so a group is split to spread over a cluster's masters.
+const CLUSTER_PARTITIONS: usize = 16;
+const TARGETS_PER_EVENT: usize = 256;
+/// A larger value is not pushed: Redis drops a subscriber whose buffer fills.
+const MAX_PUSH: usize = 64 << 10;
+
+pub(super) struct RedisTier {
+    client: Arc<Client>,
+    followed: Arc<Followed>,
+    followers: Vec<Arc<Follower>>,
+    repaying: tokio::sync::Mutex<()>,
+}
+
+impl RedisTier {
+    pub(super) fn new(client: Arc<Client>, name: &str, group: Weak<dyn AnyGroup>) -> Arc<Self> {
+        let count =
+            if client.settings.topology == Topology::Cluster { CLUSTER_PARTITIONS } else { 1 };
+        let followed = Followed::new(name, group);
+        let [namespace, name] =
+            [&client.settings.namespace, name].map(|name| utf8_percent_encode(name, ESCAPED));
+        let follower = |index| {
+            let name = format!("cluster-cache:{{{namespace}:{name}:{index}}}:s");
+            Follower::new(Partition::new(client.clone(), name), followed.clone())
+        };
+        let followers = (0..count).map(follower).collect();
+        Arc::new(Self { client, followed, followers, repaying: Default::default() })
+    }
+
+    pub(super) fn followers(&self) -> &[Arc<Follower>] {
+        &self.followers
+    }
+
+    fn index_of(&self, key: &[u8]) -> usize {
+        crc32fast::hash(key) as usize % self.followers.len()
+    }
+
+    pub(super) async fn catch_up(&self, connection: &Arc<Connection>) -> Result<(), String> {
+        try_join_all(self.followers.iter().map(|follower| follower.catch_up(connection))).await?;
+        self.repay(connection).await
+    }
+
+    async fn repay(&self, connection: &Arc<Connection>) -> Result<(), String> {
+        let (owed, clock) = (&self.followed.owed, self.client.node.clock);
+        if owed.lock().is_empty() {
+            return Ok(());
+        }
+        let _turn = self.repaying.lock().await;
+        loop {
+            let (Some(batch), not_before) = ({
+                let owed = owed.lock();
+                (owed.next_batch(), owed.not_before)
+            }) else {
+                return Ok(());
+            };
+            sleep(not_before.map_or(Duration::ZERO, |tick| tick.since(clock.now()))).await;
+            let change =
+                Change { targets: batch.targets.clone(), value: None, push: false, by_ring: false };
+            self.send(connection, &change, batch.is_widened).await?;
+            owed.lock().repaid(&batch, clock.now());
+        }
+    }
+
+    async fn send(
+        &self,
+        connection: &Arc<Connection>,
+        change: &Change,
+        is_widened: bool,
+    ) -> Result<(), String> {
+        let writer = self.client.node.members.me().run;
+        let to_each = self.followers.iter().enumerate().map(|(index, follower)| async move {
+            let is_elsewhere =
+                |t: &Target| matches!(t, Target::Key(key) if self.index_of(key) != index);
+            let targets: Vec<_> =
+                change.targets.iter().filter(|t| !is_elsewhere(t)).cloned().collect();
+            for targets in targets.chunks(TARGETS_PER_EVENT).map(Vec::from) {
+                let event = Event { writer, by_ring: change.by_ring, is_widened, targets };
+                self.send_event(connection, follower, &event, change).await?;
+            }
+            Ok::<_, String>(())
+        });
+        try_join_all(to_each).await.map(drop)
+    }
+
+    async fn send_event(
+        &self,
+        connection: &Arc<Connection>,
+        follower: &Arc<Follower>,
+        event: &Event,
+        change: &Change,
+    ) -> Result<(), String> {
+        follower.join(connection).await?;
+        let (partition, Client { settings, node, channel, .. }) =
+            (&follower.partition, &*self.client);
+        let kept =
+            change.value.as_ref().map(|value| value.kept.clone()).filter(|_| !change.by_ring);
+        let write = Operation::Write {
+            deadline: partition.redis_time(node.clock.now().plus(settings.timeout)),
+            channel,
+            event: event.encode(),
+            push: change.push && kept.as_ref().is_some_and(|kept| kept.bytes.len() <= MAX_PUSH),
+            value: change.value.as_ref().map(|value| partition.stored(value)),
+        };
+        let (place, result) = partition.run::<u8>(connection, write).await?;
+        match result {
+            0 => return Err("it did not get the write in time".into()),
+            1 => {}
+            _ => self.followed.count(Limit::RedisBacklog),
+        }
+        follower.deliver(connection, place, event, kept).await
+    }
+
+    async fn fetch_from(
+        &self,
+        follower: &Arc<Follower>,
+        key: &Bytes,
+        unless_newer: Option<u64>,
+    ) -> Option<Fetch> {
+        let connection = self.client.connection().await.ok()?;
+        if !self.followed.owed.lock().is_empty() {
+            return None;
+        }
+        follower.join(&connection).await.ok()?;
+        let token = unless_newer.map(|_| permit::token(self.client.node.members.me().run));
+        let (partition, load) = (&follower.partition, follower.watch(key.clone()));
+        let fetch = Operation::Fetch {
+            key,
+            lock: token.as_deref(),
+            unless_newer: unless_newer.unwrap_or(0),
+        };
+        let (place, (turn, mut found)) =
+            partition.run::<(String, Vec<(Vec<u8>, u64, u64)>)>(&connection, fetch).await.ok()?;
+        let permit = match turn.as_str() {
+            "wait" => {
+                return Some(Fetch::Locked(found.first().and_then(|lock| permit::holder(&lock.0))));
+            }
+            "found" => None,
+            turn => Some(permit::begin(load, token.filter(|_| turn == "locked"), place)),
+        };
+        found.sort_by_key(|&(_, base, _)| Reverse(base));
+        let newest = found.first().map_or(0, |&(_, base, _)| base);
+        let entries =
+            found.into_iter().map(|(bytes, base, ends)| partition.kept((bytes.into(), base, ends)));
+        Some(Fetch::Fetched(Fetched { entries: entries.collect(), newest, permit }))
+    }
+}
+
+impl Tier for RedisTier {
+    fn follow<'a>(&'a self, key: &'a [u8]) -> BoxFuture<'a, ()> {
+        Box::pin(async move {
+            let follower = &self.followers[self.index_of(key)];
+            let join = async { follower.join(&self.client.connection().await?).await };
+            if !follower.has_seen_log() && join.await.is_err() {
+                follower.go_without();
+            }
+        })
+    }
+
+    fn has_outside_writers(&self) -> bool {
+        self.client.has_outside_writers()
+    }
+
+    fn fetch<'a>(&'a self, key: &'a Bytes, lock_unless_newer: Option<u64>) -> BoxFuture<'a, Fetch> {
+        Box::pin(async move {
+            let follower = &self.followers[self.index_of(key)];
+            self.fetch_from(follower, key, lock_unless_newer).await.unwrap_or_else(|| {
+                follower.go_without();
+                Fetch::Unavailable
+            })
+        })
+    }
+
+    fn write(&self, change: Change) -> BoxFuture<'_, Result<(), WriteError>> {
+        Box::pin(async move {
+            let Client { settings, node, .. } = &*self.client;
+            if settings.read_only {
+                return Err(WriteError::ReadOnly);
+            }
+            let sent = match self.client.connection().await {
+                Ok(connection) => {
+                    let sent = async {
+                        self.repay(&connection).await?;
+                        self.send(&connection, &change, false).await
+                    };
+                    sent.await.inspect_err(|_| {
+                        let in_transit_until = node.clock.now().plus(settings.timeout);
+                        self.followed.owed.lock().not_before = Some(in_transit_until);
+                    })
+                }
+                Err(down) => Err(down),
+            };
+            sent.inspect_err(|_| self.owe(&change.targets)).map_err(WriteError::Redis)
+        })
+    }
+
+    fn owe(&self, targets: &[Target]) {
+        if self.client.settings.read_only {
+            return;
+        }
+        if self.followed.owed.lock().add(targets) {
+            self.followed.count(Limit::RedisBacklog);
+        }
+        self.client.work.notify_one();
+    }
+
+    fn may_owe(&self) -> bool {
+        self.client.settings.read_only || !self.followed.owed.lock().is_empty()
+    }
+}

@@ -1,0 +1,218 @@
+//! Reads and writes, and what the history says of each.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
+
+use http::Request;
+use http_body_util::BodyExt;
+use tokio::time::{sleep, timeout};
+use tower::ServiceExt;
+
+use super::{
+    checker::{Read, Source, Visitor, Write},
+    index_of, one_in,
+    source::{BROKEN_USER, Name, body_of, tag_of, typed_value},
+    up_to,
+    world::{Group, Node, OUTSIDER, Pace, World},
+};
+use crate::{Failure, WriteError, http::RequestBody, value::Error};
+
+pub(super) const KEYS: [&str; 6] = ["a1", "a2", "a3", "b1", "b2", "b3"];
+/// Only ends the test. The checker has the real limits.
+const HANG: Duration = Duration::from_secs(60);
+
+pub(super) fn url(key: &str) -> String {
+    format!("http://site.test/{key}")
+}
+
+/// How a read went for its caller.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Got {
+    Value(usize),
+    /// The source's own failure.
+    Failure,
+    /// Its body ended in an error, which a fault of the member that sent it allows.
+    Cut,
+    /// The history has what went wrong.
+    Wrong,
+}
+
+pub(super) async fn any_read(world: World) {
+    let Some(node) = fastrand::choice(world.nodes()) else { return };
+    let user = if one_in(30) { BROKEN_USER } else { fastrand::u8(..5).saturating_sub(2) };
+    let visitor = Visitor { language: fastrand::u8(..2), user };
+    let scale = if world.setup.pace == Pace::Real { 100 } else { 1 };
+    let pause = if one_in(6) { up_to(2000 / scale) } else { Duration::ZERO };
+    let gives_up = if one_in(8) { up_to(300 / scale) } else { Duration::MAX };
+    let _cancelled =
+        timeout(gives_up, read_slowly(&world, &node, KEYS[fastrand::usize(..6)], visitor, pause))
+            .await;
+}
+
+pub(super) async fn read(world: &World, node: &Node, key: &str) -> Got {
+    read_slowly(world, node, key, Visitor::default(), Duration::ZERO).await
+}
+
+/// `pause` comes before each piece of a body.
+pub(super) async fn read_slowly(
+    world: &World,
+    node: &Node,
+    key: &str,
+    visitor: Visitor,
+    pause: Duration,
+) -> Got {
+    let (started, from) = (world.state().step(), world.now());
+    let note = |result| {
+        let (run, key, until) = (node.run, key.into(), world.now());
+        world.state().history.reads.push(Read { run, key, visitor, started, from, until, result });
+    };
+    let read = async {
+        match &node.group {
+            Group::Values(cache) => match cache.get(&Name(key.into())).await {
+                Ok(value) => {
+                    Ok(Got::Value(value.parse().inspect(|&value| note(Ok(value))).unwrap()))
+                }
+                Err(Error::Load(_)) => Ok(Got::Failure),
+                Err(Error::Failed(Failure::Load(why))) if !why.is_empty() => Ok(Got::Failure),
+                Err(Error::Closed) if node.cluster.is_leaving() => Ok(Got::Failure),
+                Err(error) => Err(error.to_string()),
+            },
+            Group::Pages(_, site) => {
+                let request =
+                    Request::get(url(key)).header("x-language", u16::from(visitor.language));
+                let request = match visitor.user {
+                    0 => request,
+                    user => request.header("cookie", format!("user={user}")),
+                };
+                let Ok(response) =
+                    site.clone().oneshot(request.body(RequestBody::default()).unwrap()).await;
+                match response.status().as_u16() {
+                    200 => {}
+                    // A lease holder that has no stale entry to fall back on gets the owner's word.
+                    502 | 503 => return Ok(Got::Failure),
+                    500 if visitor.user == BROKEN_USER => return Ok(Got::Failure),
+                    status => return Err(format!("status {status}")),
+                }
+                let value =
+                    response.headers()["etag"].to_str().unwrap().trim_matches('"').parse().unwrap();
+                note(Ok(value));
+                let (mut body, mut bytes) = (response.into_body(), Vec::new());
+                while let Some(frame) = body.frame().await {
+                    let Ok(frame) = frame else { return Ok(Got::Cut) };
+                    bytes.extend_from_slice(&frame.into_data().unwrap_or_default());
+                    if !pause.is_zero() {
+                        sleep(pause).await;
+                    }
+                }
+                if bytes == body_of(key, value) {
+                    Ok(Got::Value(value))
+                } else {
+                    Err("a wrong body".into())
+                }
+            }
+        }
+    };
+    timeout(HANG, read).await.unwrap_or(Err("it hung".into())).unwrap_or_else(|why| {
+        note(Err(why));
+        Got::Wrong
+    })
+}
+
+pub(super) async fn any_write(world: World) {
+    let outsider =
+        world.state().outsider.clone().filter(|_| world.setup.outside_writers && one_in(4));
+    let Some(node) = outsider.or_else(|| fastrand::choice(world.nodes())) else { return };
+    let first = if world.setup.pages { "post" } else { "set" };
+    let ways = [first, first, first, "remove", "remove", "remove", "tag", "tag", "prefix", "clear"];
+    write(&world, &node, ways[fastrand::usize(..10)], KEYS[fastrand::usize(..6)]).await;
+}
+
+/// Returns the write's index in the history.
+pub(super) async fn write(world: &World, node: &Node, what: &'static str, key: &str) -> usize {
+    let covers = |other: &&str| match what {
+        "tag" => tag_of(other) == tag_of(key),
+        "prefix" => other[..1] == key[..1],
+        _ => what == "clear",
+    };
+    let keys: BTreeSet<_> =
+        KEYS.into_iter().filter(covers).chain([key]).map(String::from).collect();
+    let listed = || -> BTreeSet<_> {
+        node.cluster.members().iter().filter(|m| m.id != "job").map(|m| index_of(&m.id)).collect()
+    };
+    let (index, listed_before, runs_before, from) = {
+        let mut state = world.state();
+        let (started, keys) = (state.step(), keys.into_iter().collect());
+        state.history.writes.push(Write { what, keys, started, ..Write::default() });
+        (state.history.writes.len() - 1, listed(), state.runs, world.now())
+    };
+    let outcome = timeout(HANG, perform(world, node, what, key, index)).await;
+    let (mut state, listed_after) = (world.state(), listed());
+    state.history.writes[index].took = world.now() - from;
+    let unreached = match outcome {
+        // A response to a POST does not say who was reached, nor whether Redis was.
+        Ok(Ok(())) if what == "post" && !state.calm => {
+            (0..OUTSIDER).filter(|&n| n != node.index).collect()
+        }
+        Ok(Ok(())) => Vec::new(),
+        Ok(Err(WriteError::Unreached(ids))) => ids.iter().map(|id| index_of(id)).collect(),
+        Ok(Err(_)) => return index,
+        Err(_) => {
+            drop(state);
+            world.measure("writes that hung", 1, 0);
+            return index;
+        }
+    };
+    // A caller that has crashed meanwhile never learns the outcome.
+    if node.index != OUTSIDER && !state.is_running(node.run)
+        || what == "post" && world.setup.redis && !state.calm
+    {
+        return index;
+    }
+    let ended = state.step();
+    let reached = |(n, node): &(&usize, &Node)| {
+        node.run <= runs_before
+            && listed_before.contains(n)
+            && listed_after.contains(n)
+            && !unreached.contains(n)
+    };
+    let binds: BTreeMap<_, _> =
+        state.nodes.iter().filter(reached).map(|(_, node)| (node.run, ended)).collect();
+    let complete = binds.len() == state.nodes.len() && node.index != OUTSIDER;
+    let write = &mut state.history.writes[index];
+    (write.ended, write.acknowledged, write.binds, write.complete) =
+        (Some(ended), unreached.is_empty(), binds, complete);
+    if node.index == OUTSIDER {
+        write.binds.insert(node.run, ended);
+    }
+    index
+}
+
+pub(super) async fn perform(
+    world: &World,
+    node: &Node,
+    what: &str,
+    key: &str,
+    index: usize,
+) -> Result<(), WriteError> {
+    let name = Name(key.into());
+    match (&node.group, what) {
+        (Group::Values(cache), "set") => {
+            cache.set(&name, typed_value(world, key, Source::Set(index))).await
+        }
+        (Group::Values(cache), "remove") => cache.remove(&name).await,
+        (Group::Values(cache), "tag") => cache.remove_tag(tag_of(key)).await,
+        (Group::Values(cache), "prefix") => cache.remove_prefix(&key[..1]).await,
+        (Group::Values(cache), "unrelated") => cache.remove_tag(key).await,
+        (Group::Values(cache), _) => cache.clear().await,
+        (Group::Pages(_, site), "post" | "unrelated") => {
+            let request = Request::post(url(key)).body(RequestBody::default()).unwrap();
+            site.clone().oneshot(request).await.map(drop).map_err(|never| match never {})
+        }
+        (Group::Pages(cache, _), "remove") => cache.remove(url(key)).await,
+        (Group::Pages(cache, _), "tag") => cache.remove_tag(tag_of(key)).await,
+        (Group::Pages(cache, _), "prefix") => cache.remove_prefix(url(&key[..1])).await,
+        (Group::Pages(cache, _), _) => cache.clear().await,
+    }
+}

@@ -1,0 +1,248 @@
+//! One fault at a time on a calm cluster, where the promises have exact numbers.
+
+use std::time::Duration;
+
+use futures::future::join_all;
+use tokio::time::sleep;
+
+use super::{
+    callers::{Got, perform, read, read_slowly, url, write},
+    checker::Visitor,
+    faults::crash,
+    index_of, millis, one_in, secs,
+    source::Name,
+    up_to,
+    world::{Group, Node, World},
+};
+
+/// What the calm network and a quick load add to any read.
+const QUICK: Duration = Duration::from_millis(200);
+const FROZEN: Duration = Duration::from_millis(1250);
+
+pub(super) async fn any(world: &World) {
+    world.state().calm = true;
+    herd(world).await;
+    match fastrand::u8(..8) {
+        0 => unrelated_writes(world).await,
+        1 => restart(world).await,
+        2 => lost_owner(world).await,
+        3 | 4 if world.setup.redis => redis(world).await,
+        3 | 5 if world.setup.pages => dead_fill(world).await,
+        _ if world.setup.pages => failing_origin(world).await,
+        _ => concurrent_sets(world).await,
+    }
+    world.state().calm = false;
+}
+
+/// A key that nobody has read. `source.rs` says what its letter and digit mean.
+fn new_key(world: &World, letter: char, digit: u8) -> String {
+    format!("{letter}{}-{digit}", world.state().step())
+}
+
+async fn owner_of(node: &Node, key: &str) -> usize {
+    index_of(&match &node.group {
+        Group::Values(cache) => cache.owner(&Name(key.into())),
+        Group::Pages(cache, _) => cache.locate(&url(key)).await.unwrap().owner,
+    })
+}
+
+/// Reads at once on each node, and returns how long the slowest took.
+async fn read_all(world: &World, nodes: &[Node], key: &str, times: usize) -> Duration {
+    let start = world.now();
+    let got =
+        join_all(nodes.iter().cycle().take(nodes.len() * times).map(|n| read(world, n, key))).await;
+    let failed = got.iter().filter(|got| !matches!(got, Got::Value(_))).count();
+    world.measure("reads that failed or were cut with every fault known", failed, 0);
+    world.now() - start
+}
+
+async fn herd(world: &World) {
+    for digit in 1..=3 {
+        let key = new_key(world, 'q', digit);
+        for _ in 0..2 {
+            let took = read_all(world, &world.nodes(), &key, 2).await;
+            world.measure_time("milliseconds for a herd on a calm cluster", took, QUICK);
+        }
+        world.measure("promise 1: loads for two herds on a calm cluster", world.loads_of(&key), 1);
+    }
+}
+
+/// Whatever goes wrong, each node loads once as an owner and once under a lease, for each time
+/// that it loses everything.
+pub(super) async fn herd_under_faults(world: World) {
+    let (key, nodes) = (new_key(&world, 'q', fastrand::u8(1..=3)), world.nodes());
+    let clears = || world.state().history.writes.iter().filter(|w| w.what == "clear").count();
+    let (recent, runs) = (
+        world
+            .state()
+            .history
+            .writes
+            .iter()
+            .filter(|w| w.what == "clear" && w.ended.is_none())
+            .count(),
+        world.state().runs,
+    );
+    let before = clears();
+    join_all(nodes.iter().cycle().take(nodes.len() * 8).map(|node| read(&world, node, &key))).await;
+    if recent == 0 && clears() == before {
+        let nodes = nodes.len() + world.state().runs - runs;
+        world.measure("loads for a herd under faults", world.loads_of(&key), 2 * nodes);
+    }
+}
+
+async fn keep_writing(world: &World, node: &Node, count: u32, time: Duration) {
+    let unrelated = async |number: u32| {
+        sleep(time * number / count).await;
+        let key = new_key(world, 'u', 0);
+        let _unreached = perform(world, node, "unrelated", &key, 0).await;
+    };
+    join_all((0..count).map(unrelated)).await;
+}
+
+async fn unrelated_writes(world: &World) {
+    let (nodes, key) = (world.nodes(), new_key(world, 's', fastrand::u8(1..=3)));
+    let count = if one_in(4) { 1300 } else { 50 };
+    let readers = (0..30).map(async |number| {
+        sleep(millis(100) * number).await;
+        read(world, &nodes[number as usize % nodes.len()], &key).await
+    });
+    tokio::join!(keep_writing(world, &nodes[0], count, millis(2500)), join_all(readers));
+    world.measure("loads of a slow key beside unrelated writes", world.loads_of(&key), 1);
+}
+
+/// The restarted node hears of each write before a bystander does, and has no log to give it.
+async fn restart(world: &World) {
+    let nodes = world.nodes();
+    let [writer, bystander, restarted, ..] = &nodes[..] else { return };
+    keep_writing(world, writer, 80, millis(400)).await;
+    let keys: Vec<_> = (0..4).map(|_| new_key(world, 'q', 1)).collect();
+    join_all(keys.iter().map(|key| read(world, bystander, key))).await;
+    world.network.slow_down(writer.index, bystander.index, millis(150));
+    let restart = async {
+        sleep(millis(200) + up_to(300)).await;
+        crash(world, restarted.index, true).await;
+        world.start_node(restarted.index);
+    };
+    // Few enough are under way at once for the writer's log to have them all.
+    let count = if world.setup.log_bytes > 1000 { 60 } else { 2 };
+    tokio::join!(keep_writing(world, writer, count, millis(1500)), restart);
+    world.network.slow_down(writer.index, bystander.index, Duration::ZERO);
+    sleep(secs(1)).await;
+    let misses = bystander.stats().misses;
+    join_all(keys.iter().map(|key| read(world, bystander, key))).await;
+    let lost = (bystander.stats().misses - misses) as usize;
+    world.measure("entries that another member's restart cost a bystander", lost, 0);
+}
+
+async fn lost_owner(world: &World) {
+    let (mut nodes, key) = (world.nodes(), new_key(world, 'q', fastrand::u8(1..=3)));
+    let (owner, is_killed) = (owner_of(&nodes[0], &key).await, fastrand::bool());
+    nodes.retain(|node| node.index != owner);
+    sleep(up_to(250)).await;
+    if is_killed {
+        crash(world, owner, true).await
+    } else {
+        world.network.isolate(owner)
+    }
+    let most = if is_killed { QUICK } else { FROZEN + QUICK };
+    let took = read_all(world, &nodes, &key, 3).await;
+    world.measure_time("promise 2: milliseconds to get past a lost owner", took, most);
+    world.measure("promise 1: loads with the owner down", world.loads_of(&key), 1);
+    sleep(most.saturating_sub(took)).await;
+    let took = read_all(world, &nodes, &new_key(world, 'q', 1), 1).await;
+    world.measure_time("promise 2: milliseconds for a read once that is known", took, QUICK);
+}
+
+/// The member that a body comes from freezes half-way.
+async fn dead_fill(world: &World) {
+    let (mut nodes, key) = (world.nodes(), new_key(world, 'd', 1));
+    let owner = owner_of(&nodes[0], &key).await;
+    let first = nodes.iter().find(|node| node.index != owner).unwrap().clone();
+    let frozen = if world.setup.owners_load_pages || one_in(2) { owner } else { first.index };
+    let others = nodes.clone();
+    let early = others.iter().map(async |node| {
+        sleep(if node.index == first.index { millis(0) } else { millis(100) }).await;
+        read(world, node, &key).await
+    });
+    nodes.retain(|node| node.index != frozen);
+    let late = async {
+        sleep(millis(400)).await;
+        world.network.isolate(frozen);
+        sleep(secs(2)).await;
+        read_all(world, &nodes, &key, 2).await
+    };
+    let (_, took) = tokio::join!(join_all(early), late);
+    world.measure_time("milliseconds for a body whose first sender froze", took, secs(1) + QUICK);
+}
+
+async fn failing_origin(world: &World) {
+    let (nodes, key) = (world.nodes(), new_key(world, 'x', 1));
+    let anonymous = one_in(3);
+    let reads = (0..40).map(|n: u8| {
+        let visitor = Visitor { user: if anonymous { 0 } else { n + 1 }, language: n };
+        read_slowly(world, &nodes[usize::from(n) % nodes.len()], &key, visitor, Duration::ZERO)
+    });
+    join_all(reads).await;
+    world.measure(
+        "loads for a herd at a failing origin",
+        world.loads_of(&key),
+        1 + 2 * nodes.len(),
+    );
+}
+
+async fn concurrent_sets(world: &World) {
+    let (nodes, key) = (world.nodes(), new_key(world, 'q', 1));
+    let sets = nodes.iter().chain(&nodes).map(async |node| {
+        sleep(up_to(10)).await;
+        write(world, node, "set", &key).await;
+        read(world, node, &key).await
+    });
+    join_all(sets).await;
+    let loads = world.loads_of(&key);
+    read_all(world, &nodes, &key, 1).await;
+    world.measure("loads of a key that has been set", world.loads_of(&key) - loads, 0);
+}
+
+async fn redis(world: &World) {
+    let (nodes, outsider) = (world.nodes(), world.state().outsider.clone().unwrap());
+    let key = new_key(world, 'q', 1);
+    read_all(world, &nodes, &key, 1).await;
+    let has_written =
+        world.state().history.writes.iter().any(|w| w.binds.contains_key(&outsider.run));
+    if !world.setup.outside_writers && !has_written && one_in(2) {
+        let misses = || nodes.iter().map(|node| node.stats().misses as usize).sum::<usize>();
+        let before = misses();
+        world.redis.restart_empty();
+        sleep(secs(3)).await;
+        read_all(world, &nodes, &key, 1).await;
+        return world.measure("entries that an empty Redis cost the ring", misses() - before, 0);
+    }
+    // The members hear of the purge at different times, and read from each other meanwhile.
+    nodes.iter().for_each(|node| world.redis.delay(node.index, up_to(60)));
+    let readers = (0..40).map(async |number: u32| {
+        sleep(millis(3) * number).await;
+        read(world, &nodes[number as usize % nodes.len()], &key).await
+    });
+    let (purge, _) = tokio::join!(write(world, &outsider, "remove", &key), join_all(readers));
+    sleep(millis(500)).await;
+    {
+        let mut state = world.state();
+        let now = state.step();
+        let purge = &mut state.history.writes[purge];
+        purge
+            .binds
+            .extend(nodes.iter().filter(|_| purge.ended.is_some()).map(|node| (node.run, now)));
+    }
+    read_all(world, &nodes, &key, 1).await;
+}
+
+pub(super) async fn charges_return_to_zero(world: &World) {
+    super::faults::heal(world).await;
+    let held = || world.nodes().iter().map(|node| node.stats().held_bytes as usize).sum::<usize>();
+    for _ in 0..300 {
+        if held() > 0 {
+            sleep(millis(100)).await;
+        }
+    }
+    world.measure("promise 7: bytes still charged with nobody reading", held(), 0);
+}

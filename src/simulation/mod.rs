@@ -1,0 +1,156 @@
+//! The real cluster code under random faults.
+//!
+//! It mostly runs on an in-process network in paused time, where a seed decides everything, so a
+//! failure replays. `SEEDS=A..B` chooses the seeds, and `scripts/simulate` runs many. It is inside
+//! the crate so that a model can stand in for the Redis server.
+
+mod callers;
+mod checker;
+mod drills;
+mod faults;
+#[allow(dead_code, unreachable_pub, reason = "other tests use the rest")]
+#[path = "../../tests/support/network.rs"]
+mod network;
+mod redis_model;
+mod source;
+mod world;
+
+use std::{
+    ops::Range,
+    sync::atomic::{AtomicU64, Ordering::SeqCst},
+    thread,
+    time::Duration,
+};
+
+use tokio::{runtime, task::JoinSet, time::sleep};
+
+use self::{
+    checker::History,
+    world::{Pace, Setup, World},
+};
+
+fn secs(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+fn millis(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+fn up_to(most: u64) -> Duration {
+    millis(fastrand::u64(0..=most))
+}
+
+fn one_in(n: u32) -> bool {
+    fastrand::u32(..n) == 0
+}
+
+/// The index in an id such as "n2".
+fn index_of(id: &str) -> usize {
+    id[1..].parse().unwrap()
+}
+
+/// Reads, writes and faults at random. Returns the callers that are still at work.
+async fn chaos(world: &World, steps: usize, faults_in_1000: u32, pause: u64) -> JoinSet<()> {
+    let mut callers = JoinSet::new();
+    for _ in 0..steps {
+        match fastrand::u32(..1000) {
+            n if n < faults_in_1000 => faults::any(world).await,
+            ..340 => drop(callers.spawn(callers::any_write(world.clone()))),
+            340..345 => drop(callers.spawn(drills::herd_under_faults(world.clone()))),
+            _ => drop(callers.spawn(callers::any_read(world.clone()))),
+        }
+        sleep(up_to(pause)).await;
+    }
+    callers
+}
+
+fn simulate(seed: u64) -> History {
+    fastrand::seed(seed);
+    let runtime = runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
+    runtime.unwrap().block_on(async {
+        let world = World::new(Setup::random(Pace::Simulated));
+        for _ in 0..3 {
+            let callers = chaos(&world, 150, 100, 60).await;
+            faults::calm_down(&world).await;
+            callers.join_all().await;
+            drills::any(&world).await;
+        }
+        drills::charges_return_to_zero(&world).await;
+        world.end().await
+    })
+}
+
+fn seeds(default: &str) -> Range<u64> {
+    let text = std::env::var("SEEDS").unwrap_or(default.into());
+    let (first, end) = text.split_once("..").expect("SEEDS must be like 0..300");
+    first.parse().unwrap()..end.parse().unwrap()
+}
+
+#[test]
+fn the_promises_hold_for_every_seed() {
+    let (seeds, next) = (seeds("0..100"), AtomicU64::new(0));
+    let run_some = || {
+        let taken = std::iter::repeat_with(|| seeds.start + next.fetch_add(1, SeqCst));
+        let outcome = |seed| {
+            let history = simulate(seed);
+            let bound = history.check().map_err(|violation| format!("seed {seed}: {violation}"))?;
+            let unreached = history.writes.iter().filter(|write| !write.acknowledged).count();
+            Ok([history.reads.len(), bound, unreached, history.measures.len()])
+        };
+        taken
+            .take_while(|seed| seeds.contains(seed))
+            .map(outcome)
+            .collect::<Vec<Result<_, String>>>()
+    };
+    let outcomes: Vec<_> = thread::scope(|scope| {
+        let threads = thread::available_parallelism().map_or(1, usize::from);
+        let threads: Vec<_> = (0..threads).map(|_| scope.spawn(run_some)).collect();
+        threads.into_iter().flat_map(|thread| thread.join().unwrap()).collect()
+    });
+    let failures: Vec<_> = outcomes.iter().filter_map(|outcome| outcome.clone().err()).collect();
+    let [reads, bound, unreached, measures] =
+        [0, 1, 2, 3].map(|column| outcomes.iter().flatten().map(|row| row[column]).sum::<usize>());
+    println!(
+        "seeds {seeds:?}: {reads} reads, {bound} of them bound by a write; \
+         {unreached} writes that missed a member; {measures} bounds on loads and times"
+    );
+    assert!(
+        failures.is_empty(),
+        "{}\nReplay seed N with: scripts/simulate N..N+1",
+        failures.join("\n")
+    );
+    assert!(bound > 0 && measures > 0, "the run checked nothing");
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    for seed in 0..6 {
+        assert!(simulate(seed) == simulate(seed), "seed {seed} gave two histories");
+    }
+    assert!(simulate(0) != simulate(1));
+}
+
+/// The seed decides what is asked for, and the threads decide the order. So only the order of
+/// events is checked, and no time.
+#[test]
+fn the_promises_hold_on_real_threads_and_sockets() {
+    for seed in seeds("0..4") {
+        fastrand::seed(seed);
+        let runtime = runtime::Builder::new_multi_thread().worker_threads(4).enable_all().build();
+        let history = runtime.unwrap().block_on(async {
+            let mut setup = Setup::random(Pace::Real);
+            (setup.pages, setup.redis) = (seed % 2 == 1, seed % 4 > 1);
+            let (world, mut callers) = (World::new(setup), Vec::new());
+            for _ in 0..4 {
+                callers.push(chaos(&world, 500, 8, 1).await);
+                faults::heal(&world).await;
+            }
+            futures::future::join_all(callers.into_iter().map(JoinSet::join_all)).await;
+            drills::charges_return_to_zero(&world).await;
+            world.end().await
+        });
+        let bound = history.check().unwrap_or_else(|violation| panic!("seed {seed}: {violation}"));
+        assert!(bound > 0, "seed {seed} checked nothing");
+    }
+}

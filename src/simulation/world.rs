@@ -1,0 +1,259 @@
+//! The nodes, and what they share.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    convert::Infallible,
+    sync::Arc,
+    time::Duration,
+};
+
+use axum::body::Body;
+use http::{Request, Response};
+use parking_lot::{Mutex, MutexGuard};
+use tokio::time::Instant;
+use tokio_util::task::AbortOnDropHandle;
+use tower::{Layer, ServiceExt, service_fn, util::BoxCloneSyncService};
+
+use super::{
+    checker::{History, Measure, Run, Step},
+    network::Network,
+    one_in,
+    redis_model::RedisModel,
+    secs,
+    source::{Name, load_value, serve_page},
+};
+use crate::{
+    Cluster, ClusterBuilder, ClusterCacheLayer, PeerService, Ring, Stats,
+    http::{Http, RequestBody},
+    peer::LinkBody,
+    value::{Cache, Text},
+};
+
+pub(super) const MAX_NODES: usize = 5;
+/// The index of a process that shares Redis and is in no ring.
+pub(super) const OUTSIDER: usize = MAX_NODES;
+pub(super) const MEMORY: usize = 2 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Pace {
+    Simulated,
+    /// On threads and sockets.
+    Real,
+}
+
+/// What a seed chooses once.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Setup {
+    pub(super) pace: Pace,
+    /// The HTTP policy, in place of typed values.
+    pub(super) pages: bool,
+    pub(super) owners_load_pages: bool,
+    pub(super) log_bytes: usize,
+    pub(super) redis: bool,
+    /// An outsider writes to Redis at any time, and the members are told so.
+    pub(super) outside_writers: bool,
+}
+
+impl Setup {
+    pub(super) fn random(pace: Pace) -> Self {
+        Self {
+            pace,
+            pages: fastrand::bool(),
+            owners_load_pages: fastrand::bool(),
+            log_bytes: [600, 10_000, 1 << 20][fastrand::usize(..3)],
+            redis: one_in(3),
+            outside_writers: fastrand::bool(),
+        }
+    }
+}
+
+type Site = BoxCloneSyncService<Request<RequestBody>, Response<Body>, Infallible>;
+
+#[derive(Clone)]
+pub(super) enum Group {
+    Values(Cache<Name, String, String>),
+    Pages(ClusterCacheLayer<Http>, Site),
+}
+
+#[derive(Clone)]
+pub(super) struct Node {
+    pub(super) index: usize,
+    pub(super) run: Run,
+    pub(super) cluster: Cluster,
+    pub(super) group: Group,
+}
+
+impl Node {
+    pub(super) fn stats(&self) -> Stats {
+        self.cluster.stats().into_values().next().unwrap()
+    }
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    step: Step,
+    pub(super) runs: usize,
+    pub(super) history: History,
+    /// The runs that have not ended, by node. One that is shutting down is still here.
+    pub(super) nodes: BTreeMap<usize, Node>,
+    pub(super) outsider: Option<Node>,
+    /// What the members should be. Each node hears of a change in its own time.
+    pub(super) listed: BTreeSet<usize>,
+    /// No fault is under way, so every member acknowledges and every body ends.
+    pub(super) calm: bool,
+}
+
+impl State {
+    pub(super) fn step(&mut self) -> Step {
+        self.step += 1;
+        self.step
+    }
+
+    pub(super) fn is_running(&self, run: Run) -> bool {
+        self.nodes.values().any(|node| node.run == run && !node.cluster.is_leaving())
+    }
+
+    pub(super) fn members(&self, with: usize) -> Vec<(String, String)> {
+        let listed: BTreeSet<_> = self.listed.iter().copied().chain([with]).collect();
+        listed.into_iter().map(|n| (format!("n{n}"), format!("memory://n{n}"))).collect()
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct World {
+    pub(super) setup: Setup,
+    pub(super) network: Network,
+    pub(super) redis: RedisModel,
+    state: Arc<Mutex<State>>,
+    start: Instant,
+}
+
+impl World {
+    pub(super) fn new(setup: Setup) -> Self {
+        let (network, state, start) = (Network::default(), Arc::default(), Instant::now());
+        let world = Self { setup, network, redis: RedisModel::new(), state, start };
+        let size = fastrand::usize(2..MAX_NODES);
+        world.state().listed = (0..size).collect();
+        world.state().history.is_timed = setup.pace == Pace::Simulated;
+        (0..size).for_each(|index| world.start_node(index));
+        if setup.redis {
+            world.state().outsider = Some(world.build(OUTSIDER, 0, Cluster::builder("job")).0);
+        }
+        world
+    }
+
+    pub(super) fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock()
+    }
+
+    pub(super) fn now(&self) -> Duration {
+        self.start.elapsed()
+    }
+
+    pub(super) fn nodes(&self) -> Vec<Node> {
+        self.state().nodes.values().filter(|node| !node.cluster.is_leaving()).cloned().collect()
+    }
+
+    pub(super) fn loads_of(&self, key: &str) -> usize {
+        self.state().history.loads.iter().filter(|load| load.key == key).count()
+    }
+
+    pub(super) fn measure(&self, what: &'static str, seen: usize, most: usize) {
+        self.state().history.measures.push(Measure {
+            what,
+            seen: seen as u128,
+            most: most as u128,
+        });
+    }
+
+    pub(super) fn measure_time(&self, what: &'static str, seen: Duration, most: Duration) {
+        self.state().history.measures.push(Measure {
+            what,
+            seen: seen.as_millis(),
+            most: most.as_millis(),
+        });
+    }
+
+    pub(super) fn start_node(&self, index: usize) {
+        let mut state = self.state();
+        if state.nodes.contains_key(&index) {
+            return;
+        }
+        let builder = Cluster::builder(format!("n{index}"))
+            .peers(state.members(index))
+            .secret("only for tests")
+            .ring(Ring::with_points(8))
+            .invalidation_log(self.setup.log_bytes)
+            .transport("memory", self.network.from(index));
+        state.runs += 1;
+        let (node, service) = self.build(index, state.runs, builder);
+        self.listen(node.cluster.id(), service);
+        let now = state.step();
+        for write in state.history.writes.iter_mut().filter(|write| write.complete) {
+            write.binds.insert(node.run, now);
+        }
+        state.nodes.insert(index, node);
+    }
+
+    fn build(&self, index: usize, run: Run, mut builder: ClusterBuilder) -> (Node, PeerService) {
+        if self.setup.redis {
+            builder = self.redis.attach(builder, index, self.setup.outside_writers);
+        }
+        let (cluster, world) = (builder.build().unwrap(), self.clone());
+        let mut service = cluster.peer_service();
+        let group = if self.setup.pages {
+            let cache =
+                ClusterCacheLayer::http(&cluster, "g").memory(MEMORY).max_entry_size(512 << 10);
+            let cache = cache.build().unwrap();
+            let site = cache.layer(service_fn(move |request| serve_page(world.clone(), request)));
+            let site = Site::new(ServiceExt::<Request<RequestBody>>::map_response(site, |r| {
+                r.map(Body::new)
+            }));
+            if self.setup.owners_load_pages {
+                service = service.loader(&cache, site.clone());
+            }
+            Group::Pages(cache, site)
+        } else {
+            let cache = ClusterCacheLayer::values(&cluster, "g", Text).refresh_ahead(secs(2));
+            let cache =
+                cache.stale_while_revalidate(secs(1)).stale_if_error(secs(2)).build().unwrap();
+            Group::Values(cache.load_with(move |Name(key)| load_value(world.clone(), key)))
+        };
+        (Node { index, run, cluster, group }, service)
+    }
+
+    /// In real time, a link goes on from the faulty network to the node's own port.
+    fn listen(&self, id: &str, service: PeerService) {
+        if self.setup.pace == Pace::Simulated {
+            return self.network.hosts.listen(id, service);
+        }
+        let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        port.set_nonblocking(true).unwrap();
+        let url = format!("http://{}/_cluster-cache/link", port.local_addr().unwrap());
+        let server =
+            Arc::new(AbortOnDropHandle::new(tokio::spawn(service.serve(port.try_into().unwrap()))));
+        let to_port = move |mut request: Request<LinkBody>| {
+            let _serving = &server;
+            *request.uri_mut() = url.parse().unwrap();
+            request
+        };
+        self.network.hosts.listen(id, crate::peer::tcp::transport().map_request(to_port));
+    }
+
+    pub(super) async fn stop_node(self, index: usize, deadline: Duration) {
+        let Some(node) = self.state().nodes.get(&index).cloned() else { return };
+        node.cluster.shutdown(deadline).await;
+        let mut state = self.state();
+        if state.nodes.get(&index).is_some_and(|current| current.run == node.run) {
+            self.network.hosts.close(node.cluster.id());
+            state.nodes.remove(&index);
+        }
+    }
+
+    pub(super) async fn end(self) -> History {
+        for index in 0..MAX_NODES {
+            self.clone().stop_node(index, Duration::ZERO).await;
+        }
+        std::mem::take(&mut *self.state()).history
+    }
+}
