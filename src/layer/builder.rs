@@ -51,7 +51,8 @@ impl<P: Policy> Builder<P> {
     }
 
     /// The bytes that this node may keep for the group, 64 MiB unless set. Keys, headers, bodies,
-    /// indexes and bookkeeping all count.
+    /// indexes and bookkeeping all count. Bodies that are filling, or that slow readers still hold
+    /// after their entries have gone, may take as much again.
     pub fn memory(mut self, bytes: usize) -> Self {
         self.settings.memory = bytes;
         self
@@ -99,7 +100,8 @@ impl<P: Policy> Builder<P> {
     }
 
     /// The flights that may run at once on this node, 10,000 unless set. Past it, a miss is
-    /// refused at once: waiting could deadlock a load that reads another key.
+    /// refused at once: waiting could deadlock a load that reads another key. Waiters that must
+    /// load for themselves, because a result was private, take turns within the limit.
     pub fn max_loads(mut self, loads: usize) -> Self {
         self.settings.max_loads = loads;
         self

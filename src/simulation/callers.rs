@@ -90,7 +90,7 @@ pub(super) async fn read_slowly(
                     site.clone().oneshot(request.body(RequestBody::default()).unwrap()).await;
                 match response.status().as_u16() {
                     200 => {}
-                    // A lease holder that has no stale entry to fall back on gets the owner's word.
+                    // A waiter gets a 502 if the failure was hidden by a stale entry that it may not have.
                     502 | 503 => return Ok(Got::Failure),
                     500 if visitor.user == BROKEN_USER => return Ok(Got::Failure),
                     status => return Err(format!("status {status}")),

@@ -7,7 +7,7 @@ use tokio::time::sleep;
 
 use super::{
     callers::{Got, perform, read, read_slowly, url, write},
-    checker::Visitor,
+    checker::{Visitor, Write},
     faults::crash,
     index_of, millis, one_in, secs,
     source::Name,
@@ -71,20 +71,14 @@ async fn herd(world: &World) {
 /// that it loses everything.
 pub(super) async fn herd_under_faults(world: World) {
     let (key, nodes) = (new_key(&world, 'q', fastrand::u8(1..=3)), world.nodes());
-    let clears = || world.state().history.writes.iter().filter(|w| w.what == "clear").count();
-    let (recent, runs) = (
-        world
-            .state()
-            .history
-            .writes
-            .iter()
-            .filter(|w| w.what == "clear" && w.ended.is_none())
-            .count(),
-        world.state().runs,
-    );
+    let runs = world.state().runs;
+    let is_clear = |write: &&Write| write.what == "clear";
+    let clears = || world.state().history.writes.iter().filter(is_clear).count();
     let before = clears();
+    let was_settled =
+        world.state().history.writes.iter().filter(is_clear).all(|w| w.ended.is_some());
     join_all(nodes.iter().cycle().take(nodes.len() * 8).map(|node| read(&world, node, &key))).await;
-    if recent == 0 && clears() == before {
+    if was_settled && clears() == before {
         let nodes = nodes.len() + world.state().runs - runs;
         world.measure("loads for a herd under faults", world.loads_of(&key), 2 * nodes);
     }
@@ -209,7 +203,7 @@ async fn redis(world: &World) {
     read_all(world, &nodes, &key, 1).await;
     let has_written =
         world.state().history.writes.iter().any(|w| w.binds.contains_key(&outsider.run));
-    if !world.setup.outside_writers && !has_written && one_in(2) {
+    if !world.setup.outside_writers && !has_written && !world.state().had_strangers {
         let misses = || nodes.iter().map(|node| node.stats().misses as usize).sum::<usize>();
         let before = misses();
         world.redis.restart_empty();

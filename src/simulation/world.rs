@@ -101,6 +101,8 @@ pub(super) struct State {
     pub(super) listed: BTreeSet<usize>,
     /// No fault is under way, so every member acknowledges and every body ends.
     pub(super) calm: bool,
+    /// Some run ended before another had ever reached it, so its writes came from outside.
+    pub(super) had_strangers: bool,
 }
 
 impl State {
@@ -143,7 +145,7 @@ impl World {
     }
 
     pub(super) fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock()
+        self.state.try_lock_for(secs(20)).expect("the state is locked twice")
     }
 
     pub(super) fn now(&self) -> Duration {
@@ -247,6 +249,11 @@ impl World {
         if state.nodes.get(&index).is_some_and(|current| current.run == node.run) {
             self.network.hosts.close(node.cluster.id());
             state.nodes.remove(&index);
+            let has_met = |a: &Node, b: &Node| {
+                a.cluster.node().members.has_met(b.cluster.node().members.me().run)
+            };
+            let knows = |other| has_met(other, &node) && has_met(&node, other);
+            state.had_strangers = state.had_strangers || !state.nodes.values().all(knows);
         }
     }
 

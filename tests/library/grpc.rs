@@ -133,6 +133,29 @@ async fn a_trailers_only_error_is_shared_once_and_not_stored() {
     }
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_failure_that_cannot_be_shared_costs_a_few_probes() {
+    let (cluster, calls) = (Fleet::new(1).await, Counter::default());
+    let cache = ClusterCacheLayer::grpc(&cluster.nodes[0], "g").method(GET_PRODUCT, secs(60));
+    let counted = calls.clone();
+    let service = cache.build().unwrap().layer(tower::service_fn(move |_| {
+        counted.next();
+        async {
+            tokio::time::sleep(secs(1)).await;
+            Ok::<_, Code>(respond(200, "grpc-status: 14\nset-cookie: a=b", ""))
+        }
+    }));
+    let replies = join_all((0..100).map(|n| {
+        let lines = format!("content-type: application/grpc\nx-caller: {n}");
+        let call = request::<()>(&format!("POST {GET_PRODUCT}"), &lines);
+        service.serve(call.map(|()| axum::body::Body::from(&b"\0\0\0\0\0"[..])))
+    }));
+    let heads: Vec<_> = replies.await.into_iter().map(|r| r.unwrap().into_parts().0).collect();
+    assert!(heads.iter().all(|head| head.headers["grpc-status"] == "14"));
+    let cookies = heads.iter().filter(|head| head.headers.contains_key("set-cookie")).count();
+    assert_eq!((calls.get(), cookies), (3, 3));
+}
+
 #[tokio::test]
 async fn a_status_in_the_trailers_decides_and_the_trailers_survive() {
     for (status, loads) in [("0", 1), ("13", 2)] {

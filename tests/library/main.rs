@@ -22,6 +22,8 @@ mod membership;
 #[cfg(feature = "metrics")]
 mod metrics_bridge;
 mod middleware;
+mod outages;
+mod pressure;
 mod ring;
 mod scale;
 mod security;

@@ -24,7 +24,7 @@ async fn eviction_is_by_frequency_unless_lru_is_asked_for() {
 }
 
 #[derive(Clone, Default)]
-struct OwnStore(Arc<Mutex<HashMap<Vec<u8>, Stored>>>);
+struct OwnStore(Arc<Mutex<HashMap<Vec<u8>, Stored>>>, Counter);
 
 impl Store for OwnStore {
     fn get(&self, key: &[u8]) -> Option<Stored> {
@@ -40,6 +40,7 @@ impl Store for OwnStore {
     }
 
     fn entries(&self) -> Vec<Stored> {
+        self.1.next();
         self.0.lock().unwrap().values().cloned().collect()
     }
 }
@@ -54,6 +55,9 @@ async fn the_users_own_store_holds_the_entries() {
         cache.stats().main.bytes,
         store.entries().iter().map(|stored| stored.weight() as u64).sum::<u64>()
     );
+    let searches = store.1.get();
+    cache.remove_tag("that no entry has").await.unwrap();
+    assert_eq!(store.1.get(), searches);
     cache.remove_tag("x").await.unwrap();
     cache.remove("d").await.unwrap();
     sleep(secs(11)).await;

@@ -18,7 +18,7 @@ use std::{
     time::Duration,
 };
 
-use cluster_cache::{Cluster, ClusterBuilder, Member, PeerService};
+use cluster_cache::{Cluster, ClusterBuilder, Limit, Member, PeerService, Stats};
 use tokio::{net::TcpListener, time::sleep};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -46,6 +46,10 @@ impl Counter {
     pub fn get(&self) -> usize {
         self.0.load(SeqCst)
     }
+}
+
+pub fn reached(stats: &Stats, limit: Limit) -> u64 {
+    stats.limits.iter().find(|(counted, _)| *counted == limit).unwrap().1
 }
 
 /// Waits for something that has no event of its own to wait on.

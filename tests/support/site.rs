@@ -8,7 +8,7 @@ use std::{
 use axum::body::Body;
 use bytes::Bytes;
 use cluster_cache::{
-    BoxError, Builder, ClusterCacheLayer,
+    BoxError, Builder, ClusterCacheLayer, Limit,
     http::{Http, RequestBody},
 };
 use futures::future::join_all;
@@ -18,7 +18,7 @@ use http_body_util::{BodyExt, StreamBody};
 use tokio::sync::mpsc;
 use tower::{Layer, ServiceExt, util::BoxCloneSyncService};
 
-use super::{Fleet, index_of};
+use super::{Fleet, index_of, reached};
 
 pub const HOST: &str = "shop.test";
 pub const FRESH: &str = "cache-control: max-age=60";
@@ -239,6 +239,11 @@ impl Site {
 
     pub fn loads(&self) -> usize {
         self.calls.lock().unwrap().len()
+    }
+
+    /// Across the fleet.
+    pub fn limits_reached(&self, limit: Limit) -> u64 {
+        self.caches.iter().map(|cache| reached(&cache.stats(), limit)).sum()
     }
 
     pub async fn owner(&self, target: &str) -> usize {

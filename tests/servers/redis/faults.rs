@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use cluster_cache::WriteError;
+use cluster_cache::{Limit, WriteError};
 
 use super::*;
 use crate::support::{
@@ -172,4 +172,35 @@ async fn a_full_redis_still_takes_removals() {
         matches!(node.cache.set("k", "new".to_owned()).await, Err(WriteError::Redis(why)) if why.contains("OOM"))
     );
     assert_eq!((node.get("k").await, server.keys('e').len()), ("k#1".into(), 0));
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_lock_is_waited_for_no_longer_than_a_load_may_take() {
+    let (server, source) = (RedisServer::start("").await, Source::new());
+    let holder = source.node(&server.url()).cache;
+    let _stuck = background(async move { holder.get("gated").await });
+    eventually("the load ran", async || source.loads.get() == 1).await;
+    let waiter = Source::new();
+    waiter.gate.add_permits(1);
+    let waiter = waiter.node_with(patient(&server.url()), |b| b.load_timeout(millis(300)));
+    waiter.until_connected().await;
+    assert_eq!(waiter.get("gated").await, "gated#1");
+    assert_eq!(reached(&waiter.cache.stats(), Limit::RedisLock), 1);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_slow_load_reaches_redis_though_its_log_has_wrapped_with_other_writes() {
+    let (server, source) = (RedisServer::start("").await, Source::new());
+    let node = source.node(&server.url());
+    let (value, ()) = tokio::join!(node.get("gated"), async {
+        eventually("the load ran", async || source.loads.get() == 1).await;
+        for n in 0..4200 {
+            node.cache.remove_tag(format!("other {n}")).await.unwrap();
+        }
+        source.gate.add_permits(1);
+    });
+    server.until_entries(1).await;
+    assert_eq!(source.node(&server.url()).get("gated").await, value);
 }

@@ -1,6 +1,7 @@
 //! Redis under the ring and without one, against real servers.
 
 mod faults;
+mod outsiders;
 mod sharing;
 mod topologies;
 

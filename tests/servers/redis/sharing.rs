@@ -396,3 +396,26 @@ async fn responses_keep_their_variants_and_are_revalidated_from_redis() {
         eventually("all three were written", async || hashes() == 2 + 4).await;
     }
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn one_variant_too_many_takes_the_place_of_one_other() {
+    let server = RedisServer::start("").await;
+    let site = Site::on(
+        ring_over(&server).await,
+        Mode::OwnerLoads,
+        |b| b,
+        async |_| respond(200, "cache-control: max-age=60\nvary: size", ""),
+    );
+    for cache in &site.caches {
+        cache.remove_tag("none").await.unwrap();
+    }
+    let entry = "cluster-cache:{default:site:0}:eshop.test\n/a";
+    let fields = || server.cli(&["HKEYS", entry]);
+    for size in 0..66 {
+        let before = fields();
+        site.send(0, "/a", &format!("size: {size}")).await;
+        eventually("the variant was written", async || fields() != before).await;
+    }
+    assert_eq!(server.cli(&["HLEN", entry]), "128");
+}
