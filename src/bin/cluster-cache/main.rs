@@ -14,6 +14,7 @@ mod listener;
 mod origin;
 mod serve;
 mod settings;
+mod short_reads;
 mod stall;
 #[path = "../../text.rs"]
 mod text;

@@ -29,10 +29,10 @@ use hyper_util::{
 };
 use parking_lot::Mutex;
 use rustls::{ClientConfig, RootCertStore, crypto::aws_lc_rs::default_provider};
-use tokio::{io::copy_bidirectional, time::sleep};
-use tower::Service;
+use tokio::{io::copy_bidirectional, net::TcpStream, time::sleep};
+use tower::{Service, util::MapResponse};
 
-use crate::{Result, files, settings::Settings, stall::Upload};
+use crate::{Result, files, settings::Settings, short_reads::ShortReads, stall::Upload};
 
 pub(crate) const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 
@@ -44,8 +44,10 @@ pub(crate) type Refusal = (StatusCode, &'static str);
 #[derive(Clone)]
 pub(crate) struct Origin(Arc<Shared>);
 
+type Connector = MapResponse<HttpConnector, fn(TokioIo<TcpStream>) -> TokioIo<ShortReads>>;
+
 struct Shared {
-    client: Client<HttpsConnector<HttpConnector>, Upload>,
+    client: Client<HttpsConnector<Connector>, Upload>,
     base: Uri,
     origin_timeout: Duration,
     client_timeout: Duration,
@@ -84,7 +86,7 @@ impl Origin {
             .with_tls_config(tls.with_root_certificates(roots).with_no_client_auth())
             .https_or_http()
             .enable_http1()
-            .wrap_connector(tcp);
+            .wrap_connector(Connector::new(tcp, ShortReads::wrap));
         let client = Client::builder(TokioExecutor::new())
             .pool_timer(TokioTimer::new())
             .pool_idle_timeout(Duration::from_secs(30))
