@@ -61,6 +61,17 @@ impl Budget {
         Some(self.charge(0)).filter(|charge| charge.grow_to(bytes))
     }
 
+    /// Like [`Self::reserve`], but it may also use what the store leaves empty. That is for a body
+    /// that many wait for, each of whom would otherwise load it.
+    pub(crate) fn reserve_beside(self: &Arc<Self>, bytes: usize, stored: usize) -> Option<Charge> {
+        let limit = self.limit.saturating_add(self.memory.saturating_sub(stored));
+        Some(self.charge(bytes.min(limit))).filter(|_| bytes <= limit && self.held() <= limit)
+    }
+
+    pub(crate) fn is_spent(&self) -> bool {
+        self.held() > self.limit
+    }
+
     /// Like [`Self::reserve`], but waits for the room. The caller bounds the wait.
     pub(crate) async fn reserve_when_free(self: &Arc<Self>, bytes: usize) -> Charge {
         loop {

@@ -10,6 +10,7 @@ use std::{
 };
 
 use arc_swap::ArcSwap;
+use futures::{StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -177,6 +178,13 @@ impl Members {
         let view = self.view.load();
         let dialled = view.addresses.iter().filter_map(|address| address.session());
         dialled.chain(self.guests.lock().clone()).collect()
+    }
+
+    /// Resolves when a link that is up now goes down.
+    pub(crate) async fn next_loss(&self) {
+        let sessions = self.sessions();
+        let mut losses: FuturesUnordered<_> = sessions.iter().map(|s| s.link.down()).collect();
+        losses.next().await;
     }
 
     /// The listed members that none of `sessions` leads to.

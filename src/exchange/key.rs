@@ -20,10 +20,19 @@ pub(crate) fn is_credential(name: &HeaderName, value: &HeaderValue) -> bool {
         || value.is_sensitive()
 }
 
-/// Tells one client's requests from another's: by their credentials, or else by all their headers.
+/// The ids and times that tracers and load balancers make anew for each request.
+fn names_one_request(name: &str) -> bool {
+    ["request-", "trace", "span", "correlation", "baggage", "b3", "cf-ray", "cf-id", "timeout"]
+        .iter()
+        .any(|part| name.contains(part))
+}
+
+/// Tells one client's requests from another's: by their credentials, or else by their headers.
 pub(crate) fn client_of(headers: &HeaderMap) -> u64 {
     let is_anonymous = !headers.iter().any(|(name, value)| is_credential(name, value));
-    let telling = headers.iter().filter(|(name, value)| is_anonymous || is_credential(name, value));
+    let telling = headers.iter().filter(|(name, value)| {
+        is_credential(name, value) || is_anonymous && !names_one_request(name.as_str())
+    });
     // A sum, so that the order of the lines does not count.
     telling.fold(0, |sum: u64, (name, value)| {
         let digest =

@@ -42,6 +42,9 @@ pub(super) struct Unfinished<P: Rules> {
     /// The result was taken from this node's store.
     pub(super) is_stored: bool,
     pub(super) stale: Stale<P>,
+    /// The shared store lacks the stale entry, perhaps for a removal that has yet to arrive here.
+    /// Renewing it would put it back there, so it may only stand in for a failure.
+    pub(super) is_stale_in_doubt: bool,
     /// This node's store had a stale entry when the flight started.
     pub(super) had_stale: bool,
     pub(super) lease: Option<Lease>,
@@ -52,6 +55,13 @@ pub(super) struct Unfinished<P: Rules> {
 }
 
 impl<P: Rules> Unfinished<P> {
+    /// The entry that the load is given.
+    pub(super) fn stale_for_load(&self) -> Stale<P> {
+        let can_revalidate = |head| self.group.policy.can_revalidate(head);
+        let stale = self.stale.as_ref();
+        stale.filter(|stale| !(self.is_stale_in_doubt && can_revalidate(&stale.item.head))).cloned()
+    }
+
     /// Tells the waiters, and the owner if the load was leased. Returns the leader's own outcome.
     pub(super) fn end<E>(mut self, outcome: Outcome<P, E>) -> Outcome<P, E> {
         let outcome = self.fall_back(outcome).map(|answer| self.within_limits(answer));
@@ -136,7 +146,7 @@ impl<P: Rules> Unfinished<P> {
             source => {
                 let length =
                     source.length().map_or(0, |n| usize::try_from(n).unwrap_or(usize::MAX));
-                let Some(charge) = group.local.budget.reserve(length) else {
+                let Some(charge) = group.local.reserve(length, self.claim.waiters() > 0) else {
                     self.give_up_on_memory(share);
                     self.withhold(Ending::Setback(Setback::Unbuffered));
                     return Ok(Answer { body: source, ..answer });

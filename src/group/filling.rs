@@ -17,8 +17,8 @@ use crate::{
 
 /// What is read ahead of the only reader of a body that is not kept.
 const READ_AHEAD: usize = 64 << 10;
-/// How long a body from the owner may pause before new reads ask the owner again. The owner may
-/// be getting it from a member that has gone, and only the owner knows that.
+/// How long a body from the owner may pause before any member's loss counts against it. The owner
+/// may be getting it from that member, under a lease.
 const MAX_PAUSE: Duration = Duration::from_millis(500);
 
 const CUT_SHORT: &str = "the body ended early";
@@ -39,7 +39,19 @@ impl<P: Rules> Filling<P> {
         // A slow body must not keep the entry that it replaces alive.
         self.flight.had_stale |= self.flight.stale.take().is_some();
         loop {
-            let frame = match timeout(stall, self.next_frame(&mut source)).await {
+            let too_costly = async {
+                filler.deserted().await;
+                if !group.local.budget.is_spent() {
+                    std::future::pending::<()>().await;
+                }
+            };
+            let next = tokio::select! {
+                biased;
+                next = timeout(stall, self.next_frame(&mut source)) => next,
+                // Small bodies are never refused, so those that nobody reads must give way.
+                () = too_costly => break self.flight.give_up_on_memory(self.share),
+            };
+            let frame = match next {
                 Ok(Some(Ok(frame))) => frame,
                 Ok(None) => {
                     self.store(&filler);
@@ -74,11 +86,15 @@ impl<P: Rules> Filling<P> {
     /// waiting, since they cannot start again, but a new read can.
     async fn next_frame(&mut self, source: &mut Payload) -> Option<Result<Frame<Bytes>, BoxError>> {
         if let Some(link) = &self.flight.sender {
+            let source_may_be_lost = async {
+                sleep(MAX_PAUSE).await;
+                self.flight.group.node().members.next_loss().await;
+            };
             tokio::select! {
                 biased;
                 frame = source.frame() => return frame,
                 () = link.down() => {}
-                () = sleep(MAX_PAUSE), if self.flight.part != Some(Part::Owned) => {}
+                () = source_may_be_lost, if self.flight.part != Some(Part::Owned) => {}
             }
             self.flight.claim.close();
             self.flight.sender = None;

@@ -85,6 +85,8 @@ pub(super) struct Flight<H> {
     watch: Watch,
     purpose: Purpose,
     waiters: AtomicUsize,
+    /// How many have ever joined.
+    joined: AtomicUsize,
     closed: AtomicBool,
     ended: OnceLock<Ended<H>>,
     wake: Notify,
@@ -92,8 +94,8 @@ pub(super) struct Flight<H> {
 
 impl<H> Flight<H> {
     pub(super) fn new(watch: Watch, purpose: Purpose) -> Arc<Self> {
-        let (waiters, closed, ended, wake) = Default::default();
-        Arc::new(Self { watch, purpose, waiters, closed, ended, wake })
+        let (waiters, joined, closed, ended, wake) = Default::default();
+        Arc::new(Self { watch, purpose, waiters, joined, closed, ended, wake })
     }
 
     pub(super) fn id(&self) -> usize {
@@ -129,7 +131,8 @@ impl<H> Flight<H> {
     pub(super) fn join(self: &Arc<Self>, began: Position) -> Waiter<H> {
         self.waiters.fetch_add(1, SeqCst);
         let is_early = self.ended().is_none();
-        Waiter { flight: self.clone(), is_early, is_newer: began > self.watch.start }
+        let number = self.joined.fetch_add(1, SeqCst) + 1;
+        Waiter { flight: self.clone(), number, is_early, is_newer: began > self.watch.start }
     }
 
     /// Only a result that may be stored is of use to later reads.
@@ -148,6 +151,7 @@ impl<H> Flight<H> {
 /// A place among a flight's waiters.
 pub(super) struct Waiter<H> {
     flight: Arc<Flight<H>>,
+    number: usize,
     /// It joined before the flight had a result.
     is_early: bool,
     /// Some invalidation finished between the flight's start and the start of its read.
@@ -161,6 +165,10 @@ impl<H> Waiter<H> {
 
     pub(super) fn is_early(&self) -> bool {
         self.is_early
+    }
+
+    pub(super) fn is_last(&self) -> bool {
+        self.number == self.flight.joined.load(SeqCst)
     }
 
     pub(super) async fn ending(&self) -> &Ending<H> {

@@ -7,9 +7,12 @@ use std::sync::Arc;
 
 use parking_lot::MutexGuard;
 use smallvec::SmallVec;
-use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
+use tokio::sync::Notify;
 
-use super::flight::{Ended, Ending, Flight, Purpose};
+use super::{
+    flight::{Ended, Ending, Flight, Purpose},
+    slots::Slot,
+};
 use crate::{
     body::Charge,
     entry::{Tags, Target},
@@ -21,8 +24,6 @@ use crate::{
     sync::{Mutex, RwLock},
 };
 
-/// The right to run one load.
-pub(super) type Slot = OwnedSemaphorePermit;
 /// The hashes of lanes, the most specific first.
 pub(super) type Lanes = SmallVec<[u64; 3]>;
 pub(super) type Candidates<H> = SmallVec<[Arc<Flight<H>>; 2]>;
@@ -32,7 +33,6 @@ pub(super) struct Flights<H> {
     table: Mutex<Table<H>>,
     /// Read-locked from the check that a result is current until it is in the store.
     storing: RwLock<()>,
-    slots: Arc<Semaphore>,
     drained: Notify,
 }
 
@@ -77,13 +77,12 @@ impl<H> Table<H> {
 }
 
 impl<H> Flights<H> {
-    pub(super) fn new(max_loads: usize, removals: Removals, removals_charge: Charge) -> Arc<Self> {
+    pub(super) fn new(removals: Removals, removals_charge: Charge) -> Arc<Self> {
         let table = Table { removals, removals_charge, open: ByHash::default(), shared: 0 };
         Arc::new(Self {
             hashing: Hashing::new(),
             table: Mutex::new(table),
             storing: RwLock::default(),
-            slots: Arc::new(Semaphore::new(max_loads.min(Semaphore::MAX_PERMITS))),
             drained: Notify::new(),
         })
     }
@@ -98,18 +97,6 @@ impl<H> Flights<H> {
 
     pub(super) fn is_idle(&self) -> bool {
         !self.table.lock().removals.is_watching()
-    }
-
-    pub(super) fn has_slot(&self) -> bool {
-        self.slots.available_permits() > 0
-    }
-
-    pub(super) fn take_slot(&self) -> Option<Slot> {
-        self.slots.clone().try_acquire_owned().ok()
-    }
-
-    pub(super) async fn wait_for_slot(&self) -> Option<Slot> {
-        self.slots.clone().acquire_owned().await.ok()
     }
 
     /// Overtakes every matching flight, from now until the guard is dropped. When this returns, no
@@ -159,13 +146,7 @@ impl<H> Locked<'_, H> {
         slot: Option<Slot>,
     ) -> Claim<H> {
         let watch = self.table.removals.start(key, bringing);
-        Claim {
-            flights: self.flights.clone(),
-            watch,
-            flight: None,
-            lanes: Lanes::new(),
-            _slot: slot,
-        }
+        Claim { flights: self.flights.clone(), watch, flight: None, lanes: Lanes::new(), slot }
     }
 
     /// A flight in the first of `lanes`, and in those of the others that have none.
@@ -180,7 +161,7 @@ impl<H> Locked<'_, H> {
         let (flight, own_lane) = (Flight::new(watch.clone(), purpose), lanes.first().copied());
         lanes.retain(|lane| self.table.file(*lane, &flight, Some(*lane) == own_lane));
         self.table.shared += 1;
-        Claim { flights: self.flights.clone(), watch, flight: Some(flight), lanes, _slot: slot }
+        Claim { flights: self.flights.clone(), watch, flight: Some(flight), lanes, slot }
     }
 }
 
@@ -204,7 +185,7 @@ pub(super) struct Claim<H> {
     watch: Watch,
     flight: Option<Arc<Flight<H>>>,
     lanes: Lanes,
-    _slot: Option<Slot>,
+    slot: Option<Slot>,
 }
 
 impl<H> Claim<H> {
@@ -215,6 +196,14 @@ impl<H> Claim<H> {
     /// Zero if nobody can join it.
     pub(super) fn flight_id(&self) -> usize {
         self.flight.as_deref().map_or(0, Flight::id)
+    }
+
+    pub(super) fn has_slot(&self) -> bool {
+        self.slot.is_some()
+    }
+
+    pub(super) fn waiters(&self) -> usize {
+        self.flight.as_deref().map_or(0, Flight::waiters)
     }
 
     pub(super) fn close(&self) {

@@ -58,6 +58,7 @@ impl<P: Rules> Leader<P> {
             part,
             stale,
             had_stale,
+            is_stale_in_doubt: false,
             lease,
             permit,
             sender,
@@ -233,7 +234,9 @@ impl<P: Rules> Leader<P> {
             };
             let mut entries =
                 fetched.entries.iter().filter_map(|kept| shared::withdraw(&group, kept));
-            if let Some(answer) = entries.find(suits).and_then(|e| self.use_entry(e.into(), read)) {
+            let entry = entries.find(suits);
+            self.flight.is_stale_in_doubt = entry.is_none();
+            if let Some(answer) = entry.and_then(|entry| self.use_entry(entry.into(), read)) {
                 group.counters.add(Count::RedisHit);
                 return Some(answer);
             }

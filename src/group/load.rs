@@ -32,8 +32,8 @@ pub(super) fn running_flight() -> Option<usize> {
     RUNNING_FLIGHT.try_with(|id| *id).ok()
 }
 
-/// Runs the flight's load. If `apart`, nobody else waits for it, so the wait is its caller's to
-/// bound.
+/// Runs the flight's load. If `apart`, nobody else waits for it, so unless it holds a slot, the
+/// wait is its caller's to bound.
 pub(super) async fn run<P: Rules, L: Load<P>>(
     flight: &mut Unfinished<P>,
     requester: &mut Requester<L>,
@@ -43,8 +43,9 @@ pub(super) async fn run<P: Rules, L: Load<P>>(
         Requester::Nobody | Requester::Spent => Err(Unanswered::Absent),
         Requester::Caller(load) => {
             let failed = |error| Unanswered::Failed(L::describe(&error), Some(error));
-            let stale = flight.stale.clone();
-            supervise(flight, !apart, async { load.run(stale, apart).await.map_err(failed) }).await
+            let stale = flight.stale_for_load();
+            let timed = !apart || flight.claim.has_slot();
+            supervise(flight, timed, async { load.run(stale, apart).await.map_err(failed) }).await
         }
         Requester::Peer(asker) => match prepare(flight).await {
             Some(load) => supervise(flight, true, load.map(|loaded| Ok(loaded?))).await,
@@ -61,7 +62,7 @@ pub(super) async fn run<P: Rules, L: Load<P>>(
 
 async fn prepare<P: Rules>(flight: &Unfinished<P>) -> Option<Prepared<P>> {
     let (loader, key) = (flight.group.loader()?, &flight.claim.key().bytes);
-    let prepare = async { loader.prepare(key, &flight.query, flight.stale.clone()).await };
+    let prepare = async { loader.prepare(key, &flight.query, flight.stale_for_load()).await };
     timeout(PREPARE_TIMEOUT, AssertUnwindSafe(prepare).catch_unwind()).await.ok()?.ok()?
 }
 
@@ -100,7 +101,7 @@ async fn lease<P: Rules, E>(
     let group = &*flight.group;
     group.counters.add(Count::Lease);
     leased.store(true, SeqCst);
-    let stale = flight.stale.as_ref().map(|stale| stale.answer(Share::Store));
+    let stale = flight.stale_for_load().map(|stale| stale.answer(Share::Store));
     let stale = stale.and_then(|stale| wire::pack(group, stale, *asked).ok());
     let granted = group.clock.now();
     stream.send(&Message::Lease { with_stale: stale.is_some() });

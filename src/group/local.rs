@@ -11,9 +11,10 @@ use super::{
     policy::{Fit, Rules},
     private_keys::PrivateKeys,
     settings::Settings,
+    slots::Slots,
 };
 use crate::{
-    body::{Budget, Charged},
+    body::{Budget, Charge, Charged},
     entry::{Item, Tags, Target},
     removals::{Bringing, Cause, HashedKey, Removals, Validity},
     stats::{Limit, LimitCounts},
@@ -27,6 +28,7 @@ const FRAMING: usize = 1024;
 pub(super) struct Local<P: Rules> {
     pub(super) store: Arc<Storage<P::Head>>,
     pub(super) flights: Arc<Flights<P::Head>>,
+    pub(super) slots: Slots,
     pub(super) budget: Arc<Budget>,
     pub(super) private_keys: PrivateKeys,
     settings: Settings,
@@ -69,7 +71,8 @@ impl<P: Rules> Local<P> {
         let removals = Removals::new(settings.max_removals());
         Self {
             store: Storage::new(settings.sizing(), settings.store.clone()).into(),
-            flights: Flights::new(settings.max_loads, removals, budget.charge(0)),
+            flights: Flights::new(removals, budget.charge(0)),
+            slots: Slots::new(settings.max_loads),
             budget,
             private_keys: PrivateKeys::default(),
             settings: settings.clone(),
@@ -98,6 +101,13 @@ impl<P: Rules> Local<P> {
     pub(super) fn claim(&self, key: Bytes, bringing: Bringing) -> Claim<P::Head> {
         let key = self.hash(key);
         self.flights.lock().claim(key, bringing, None)
+    }
+
+    /// Memory for a body that is about to fill.
+    pub(super) fn reserve(&self, bytes: usize, has_waiters: bool) -> Option<Charge> {
+        let stored = || self.store.stats().iter().map(|part| part.bytes as usize).sum();
+        let beside_store = || self.budget.reserve_beside(bytes, stored());
+        self.budget.reserve(bytes).or_else(|| has_waiters.then(beside_store)?)
     }
 
     pub(super) fn has_room_for(&self, part: Part) -> bool {
@@ -162,8 +172,8 @@ impl<P: Rules> Local<P> {
                 Target::Key(key) => {
                     self.private_keys.remove_all(self.flights.hashing().of(&key[..]))
                 }
-                Target::Prefix(_) | Target::All => self.private_keys.clear(),
-                Target::Tag(_) => {}
+                Target::All => self.private_keys.clear(),
+                Target::Tag(_) | Target::Prefix(_) => {}
             }
             tokio::task::coop::consume_budget().await;
         }

@@ -20,6 +20,7 @@ mod read;
 mod serve;
 mod settings;
 mod shared;
+mod slots;
 mod wire;
 mod write;
 

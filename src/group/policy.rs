@@ -53,6 +53,11 @@ pub trait Rules: Send + Sync + Sized + 'static {
         item.life.covers_error(now)
     }
 
+    /// Whether a load that is given this entry may answer with the entry's own body.
+    fn can_revalidate(&self, _head: &Self::Head) -> bool {
+        false
+    }
+
     /// Whether `new` takes the place of `old`, or is stored beside it.
     fn replaces(&self, _new: &Self::Head, _old: &Self::Head) -> bool {
         true

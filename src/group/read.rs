@@ -17,12 +17,13 @@ use super::{
     Group,
     decide::{Company, Known, Lane, Offer, Open, Owner, Read, Route, Setback, Step, judge},
     flight::{Ending, Purpose, Waiter},
-    flights::{Claim, Lanes, Slot},
+    flights::{Claim, Lanes},
     lead::Leader,
     load::running_flight,
     local::{Found, Part},
     outcome::{Outcome, Requester, Unanswered},
     policy::{Load, Rules},
+    slots::Slot,
 };
 use crate::{
     cluster::{self, Session},
@@ -124,7 +125,13 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
             Taken::Waiter(waiter) => {
                 drop(found);
                 self.count(Count::Miss);
-                let outcome = self.wait(waiter).await;
+                let outcome = self.wait(&waiter).await;
+                let is_last = waiter.is_last();
+                drop(waiter);
+                if !is_last && outcome.as_ref().is_err_and(|why| why.outage().is_some()) {
+                    // The next probe comes from the back: those at the front may be one client's.
+                    tokio::task::yield_now().await;
+                }
                 return Some(self.refresh_if_due(read, outcome));
             }
             Taken::Claim(claim, route, company) => {
@@ -149,8 +156,7 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
                 None
             }
             Step::Queue => {
-                let queue =
-                    timeout(group.settings.load_timeout, group.local.flights.wait_for_slot());
+                let queue = timeout(group.settings.load_timeout, group.local.slots.queue());
                 self.slot = Box::pin(queue).await.ok().flatten();
                 self.slot.is_none().then(|| self.refuse(Failure::TooManyLoads))
             }
@@ -202,14 +208,15 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
             is_private,
             owner,
             flights: &open.collect::<SmallVec<[_; 2]>>(),
-            has_slot: slot.is_some() || local.flights.has_slot(),
+            has_slot: slot.is_some() || local.slots.has_free(read.is_released()),
             is_nested: running.is_some(),
             is_overdue: now >= self.deadline,
         });
         let taken = match step {
             Step::Wait(index) => candidates.get(index).map(|f| Taken::Waiter(f.join(began))),
             Step::Lead { route, company, takes_slot } => {
-                let slot = slot.or_else(|| takes_slot.then(|| local.flights.take_slot()).flatten());
+                let take = || local.slots.take(read.is_released());
+                let slot = slot.or_else(|| takes_slot.then(take).flatten());
                 let (key, purpose) =
                     (self.key.clone(), Purpose { route, want: read.want(), credentials });
                 let claim = match company {
@@ -257,7 +264,7 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
         entry.answer(Share::Store)
     }
 
-    async fn wait(&mut self, waiter: Waiter<P::Head>) -> Outcome<P, L::Error> {
+    async fn wait(&mut self, waiter: &Waiter<P::Head>) -> Outcome<P, L::Error> {
         let (group, policy, query) = (self.group, &self.group.policy, &*self.query);
         let shared = match waiter.ending().await {
             Ending::Shared(shared) => shared,

@@ -11,6 +11,7 @@ use super::{
     head::{FORMAT, Head},
     key::KeyRules,
     rules::{
+        conditional::has_validator,
         directives::seconds,
         freshness::Options,
         request::{Credentials, Facts},
@@ -109,6 +110,10 @@ impl<M: Send + Sync + 'static> Rules for Http<M> {
 
     fn covers_error(&self, query: &Query, item: &Item<Head>, now: Tick) -> bool {
         item.head.common.terms.covers_error(&query.facts.directives, &item.life, now)
+    }
+
+    fn can_revalidate(&self, head: &Head) -> bool {
+        has_validator(&head.common.headers)
     }
 
     fn replaces(&self, new: &Head, old: &Head) -> bool {

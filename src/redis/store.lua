@@ -173,8 +173,20 @@ local function remove(kind, bytes)
     if #members == BATCH then note_untidy() end
   else
     add_rule(bytes)
+    redis.call('HSET', state, 'swept', number)
     note_untidy()
   end
+end
+
+-- A lock holds its token, an at sign, and where the log stood when it was taken.
+local function holds(lock, token)
+  return token ~= '' and starts(redis.call('GET', lock) or '', token .. '@')
+end
+
+-- Removing a prefix cannot find the locks under it, so each is checked when it is met.
+local function is_hopeless(key, holder)
+  local since = tonumber(holder:match('@(%d+)$'))
+  return since and since < tonumber(info.swept or 0) and overtaken(key, {}, epoch, since)
 end
 
 local operations = {}
@@ -204,9 +216,10 @@ function operations.fetch()
     turn = 'found'
   elseif token ~= '' then
     local holder = redis.call('GET', lock)
+    if holder and is_hopeless(key, holder) then holder = nil end
     if holder and holder ~= 'pass' then return { 'wait', { { holder, 0, 0 } } } end
     if writable and not holder then
-      redis.call('SET', lock, token, 'PX', LOCK_MS)
+      redis.call('SET', lock, token .. '@' .. number, 'PX', LOCK_MS)
       turn = 'locked'
     end
   end
@@ -220,14 +233,14 @@ end
 
 function operations.renew()
   local lock = prefix .. 'k' .. ARGV[5]
-  return redis.call('GET', lock) == ARGV[6] and redis.call('PEXPIRE', lock, LOCK_MS) or 0
+  return holds(lock, ARGV[6]) and redis.call('PEXPIRE', lock, LOCK_MS) or 0
 end
 
 -- Ends a load: 'keep' stores its result, 'discard' deletes the old one, and 'pass' does neither.
 function operations.finish()
   local key, token, ending = ARGV[5], ARGV[6], ARGV[9]
   local lock = prefix .. 'k' .. key
-  if redis.call('GET', lock) == token then
+  if holds(lock, token) then
     if ending == 'keep' then redis.call('DEL', lock) else redis.call('SET', lock, 'pass', 'PX', PASS_MS) end
   end
   if ending == 'pass' or overtaken(key, { unpack(ARGV, 14) }, ARGV[7], tonumber(ARGV[8])) then return 0 end

@@ -314,8 +314,8 @@ impl Data {
         self.log.drain(..self.log.len().saturating_sub(log_length));
         for target in Event::decode(event.clone()).targets {
             self.entries.retain(|(key, _), entry| !target.matches(key, &entry.tags));
+            self.locks.retain(|key, _| !target.matches(key, &Tags::default()));
             if let Target::Key(key) = target {
-                self.locks.remove(&key[..]);
                 value.inspect(|value| self.store(&key, value));
             }
         }

@@ -2,7 +2,7 @@
 
 use cluster_cache::Limit;
 use futures::future::join_all;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::support::{site::*, *};
 
@@ -98,5 +98,62 @@ async fn released_waiters_take_turns_within_the_limit_on_loads() {
         },
     );
     let most = site.herd(100, "/a").await.iter().map(|r| r.text().parse::<u8>().unwrap()).max();
-    assert_eq!((site.loads(), most), (100, Some(10)));
+    assert_eq!((site.loads(), most), (100, Some(8)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn released_waiters_leave_room_for_other_pages_and_time_out() {
+    let site = Site::on(
+        Fleet::new(1).await,
+        Mode::Lease,
+        |builder| builder.max_loads(10).load_timeout(secs(5)),
+        async |call| {
+            let is_private = call.target == "/a";
+            sleep(secs(if is_private && call.number > 1 { 100_000 } else { 1 })).await;
+            respond(200, if is_private { "cache-control: private" } else { FRESH }, "")
+        },
+    );
+    let herd = background(site.herd(15, "/a"));
+    sleep(secs(2)).await;
+    assert_eq!(site.get(0, "/other").await.status, 200);
+    let replies = timeout(secs(10), herd).await.unwrap().unwrap();
+    assert!(replies[1..].iter().all(|reply| matches!(reply.status, 503 | 504)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_client_whose_requests_all_differ_is_not_taken_for_an_outage() {
+    for (broken, healthy) in [("x-request-id: ", "user-agent: "), ("cookie: lb=", "cookie: id=")] {
+        let site = Site::on(
+            Fleet::new(1).await,
+            Mode::Lease,
+            |b| b,
+            async |call| {
+                sleep(secs(1)).await;
+                let status = if call.header("x-broken").is_empty() { 200 } else { 500 };
+                respond(status, "cache-control: private", "")
+            },
+        );
+        let lines = |n| match n {
+            ..5 => format!("x-broken: 1\n{broken}{n}"),
+            _ => format!("{healthy}{n}"),
+        };
+        let replies = join_all((0..25).map(|n| site.send(0, "/a", &lines(n)))).await;
+        assert!(replies[5..].iter().all(|reply| reply.status == 200), "{broken}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cookie_for_one_first_visitor_does_not_release_the_herd() {
+    for mode in MODES {
+        let site = Site::new(mode, async |call| {
+            sleep(secs(1)).await;
+            let cookie = if call.header("cookie").is_empty() { "set-cookie: id=1" } else { "" };
+            respond(200, &format!("cache-control: public, max-age=60\n{cookie}"), "")
+        })
+        .await;
+        let _first = background(site.send(0, "/a", ""));
+        sleep(millis(100)).await;
+        herd(&site, 300, true).await;
+        assert_eq!(site.loads(), 2);
+    }
 }

@@ -1,5 +1,8 @@
 //! Steady writes, stalled readers and lost members cost only what they touch.
 
+use std::time::Duration;
+
+use axum::body::Body;
 use cluster_cache::Limit;
 use futures::future::join_all;
 use http_body_util::BodyExt;
@@ -92,9 +95,10 @@ async fn thousands_of_variants_at_once_each_load_once_and_in_parallel() {
         .await;
         let start = Instant::now();
         let replies =
-            join_all((0..3000).map(|n| site.send(n, "/a", &format!("x-v: {}", n / 2)))).await;
+            join_all((0..3000).map(|n| site.send(n / 2, "/a", &format!("x-v: {}", n / 2)))).await;
         assert!(replies.iter().enumerate().all(|(n, reply)| reply.text() == (n / 2).to_string()));
-        assert_eq!((site.loads(), start.elapsed().as_secs()), (1500, 2));
+        // The owner learns how the key varies from the first load, and the others from the second.
+        assert_eq!((site.loads(), start.elapsed().as_secs()), (1500, 3));
     }
 }
 
@@ -121,4 +125,67 @@ async fn a_new_read_does_not_join_a_body_whose_sender_is_down() {
     let start = Instant::now();
     assert_eq!(site.get(owner + 1, "/a").await.text(), "whole");
     assert_eq!(start.elapsed().as_secs(), 0);
+}
+
+/// A body that sends each piece after `pause`.
+fn dripping(pieces: usize, size: usize, pause: Duration) -> Body {
+    let (feed, body) = channel();
+    tokio::spawn(async move {
+        for _ in 0..pieces {
+            let _unread = feed.send(data(vec![b'x'; size])).await;
+            sleep(pause).await;
+        }
+    });
+    body
+}
+
+#[tokio::test(start_paused = true)]
+async fn small_bodies_that_stall_with_no_reader_stay_within_the_budget() {
+    let site = Site::on(
+        Fleet::new(1).await,
+        Mode::Lease,
+        |b| b.memory(8 * MIB),
+        async |_| respond(200, FRESH, dripping(2, 200 << 10, secs(1000))),
+    );
+    for n in 0..200 {
+        site.open(0, &format!("/{n}"), "").await;
+        sleep(millis(10)).await;
+    }
+    assert!(site.caches[0].stats().held_bytes <= 8 * MIB as u64);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_body_that_pauses_is_buffered_once_on_each_node() {
+    let site = Site::new(Mode::OwnerLoads, async |_| {
+        let lines = "cache-control: max-age=600\ncontent-length: 4194304";
+        respond(200, lines, dripping(32, 128 << 10, secs(1)))
+    })
+    .await;
+    let (node, mut readers) = ((site.owner("/a").await + 1) % 3, Vec::new());
+    for _ in 0..20 {
+        readers.push(background(site.send(node, "/a", "")));
+        sleep(millis(900)).await;
+    }
+    assert_eq!(site.caches[node].stats().held_bytes, 4 * MIB as u64);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_herd_may_use_the_memory_that_the_store_leaves_empty() {
+    let site = Site::on(
+        Fleet::new(1).await,
+        Mode::Lease,
+        |b| b.memory(8 * MIB),
+        async |call| {
+            if call.target != "/hot" {
+                return respond(200, FRESH, vec![b'x'; MIB - 4096]);
+            }
+            sleep(secs(1)).await;
+            let lines = "cache-control: max-age=60\ncontent-length: 655360";
+            respond(200, lines, dripping(10, 64 << 10, millis(1)))
+        },
+    );
+    let _stalled = join_all((0..6).map(|n| site.open(0, &format!("/{n}"), ""))).await;
+    site.caches[0].clear().await.unwrap();
+    assert!(site.herd(300, "/hot").await.iter().all(|reply| reply.text().len() == 655_360));
+    assert_eq!(site.loads(), 7);
 }

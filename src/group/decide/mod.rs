@@ -194,12 +194,12 @@ pub(crate) enum Setback {
 
 impl Setback {
     /// What the leader's setback means for a waiter, given the kinds of their credentials. That a
-    /// result was private, or a failure, for one kind says nothing about another.
+    /// result was private for one kind says nothing about another. Nor does a failure, unless the
+    /// request had no credentials to blame.
     pub(super) fn for_waiter(self, leaders: u8, waiters: u8) -> Self {
         match self {
-            Self::Private { .. } | Self::Outage(_) if leaders != 0 && leaders != waiters => {
-                Self::OtherKind
-            }
+            Self::Private { .. } if leaders != waiters => Self::OtherKind,
+            Self::Outage(_) if leaders != 0 && leaders != waiters => Self::OtherKind,
             setback => setback,
         }
     }
@@ -234,6 +234,11 @@ impl Read {
     /// Whether the read counts among this node's hits and misses.
     pub(super) fn is_counted(&self) -> bool {
         self.reader != Reader::Peer && self.want != Want::Refresh
+    }
+
+    /// Whether it has waited for a flight in vain.
+    pub(super) fn is_released(&self) -> bool {
+        self.setbacks > 0
     }
 
     pub(super) fn keeps_copy(&self) -> bool {
@@ -278,7 +283,7 @@ impl Read {
         let is_private = self.want == Want::Read && known.is_private;
         let route = match (&self.state, known.owner) {
             // No queue forms for a page that is known to be private, so it needs no limit.
-            _ if is_private && self.setbacks == 0 => return Self::unlimited(Route::Direct),
+            _ if is_private && !self.is_released() => return Self::unlimited(Route::Direct),
             _ if is_private => return self.alone(Route::Direct, Company::Alone, known),
             (State::Private | State::Probing(_), _) => Route::Direct,
             (_, Owner::Me) => Route::Own,
@@ -308,7 +313,7 @@ impl Read {
             None if known.has_slot => {
                 Step::Lead { route, company: Company::Shared, takes_slot: true }
             }
-            None if self.setbacks > 0 && self.may_queue(known) => Step::Queue,
+            None if self.is_released() && self.may_queue(known) => Step::Queue,
             None => Step::Refuse(Failure::TooManyLoads),
         }
     }

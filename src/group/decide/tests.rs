@@ -236,8 +236,8 @@ fn a_waiter_takes_only_what_the_store_would_give_it() {
 
 #[test]
 fn what_was_private_for_one_kind_of_credentials_regroups_the_others() {
-    for setback in [PRIVATE, failed(1)] {
+    for (setback, after_anonymous) in [(PRIVATE, Setback::OtherKind), (failed(1), failed(1))] {
         let seen = [(0, 1), (1, 1), (1, 0), (1, 2)].map(|(l, w)| setback.for_waiter(l, w));
-        assert_eq!(seen, [setback, setback, Setback::OtherKind, Setback::OtherKind]);
+        assert_eq!(seen, [after_anonymous, setback, Setback::OtherKind, Setback::OtherKind]);
     }
 }

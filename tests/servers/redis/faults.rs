@@ -204,3 +204,18 @@ async fn a_slow_load_reaches_redis_though_its_log_has_wrapped_with_other_writes(
     server.until_entries(1).await;
     assert_eq!(source.node(&server.url()).get("gated").await, value);
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn nobody_waits_for_the_lock_of_a_load_that_a_prefix_has_overtaken() {
+    let (server, source) = (RedisServer::start("").await, Source::new());
+    let holder = source.node(&server.url()).cache;
+    let _stuck = background(async move { holder.get("gated").await });
+    eventually("the load ran", async || source.loads.get() == 1).await;
+    let other = Source::new();
+    other.gate.add_permits(1);
+    let other = other.node_with(patient(&server.url()), |b| b.load_timeout(secs(20)));
+    other.cache.remove_prefix("g").await.unwrap();
+    assert_eq!(other.get("gated").await, "gated#1");
+    assert_eq!(reached(&other.cache.stats(), Limit::RedisLock), 0);
+}

@@ -17,7 +17,7 @@ fn outsider(server: &RedisServer) -> Cache<String, String> {
     Source::new().cache(&cluster, "shelf", |builder| builder)
 }
 
-fn held(cache: &Cache<String, String>) -> u64 {
+fn held(cache: &Cache<String, String, String>) -> u64 {
     cache.stats().main.items + cache.stats().hot.items
 }
 

@@ -419,3 +419,27 @@ async fn one_variant_too_many_takes_the_place_of_one_other() {
     }
     assert_eq!(server.cli(&["HLEN", entry]), "128");
 }
+
+/// The owner may not have heard yet of the removal that took the entry out of Redis.
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn an_entry_that_redis_lacks_is_not_revalidated_back_into_it() {
+    let server = RedisServer::start("").await;
+    let fleet = Fleet::with(&["memory"], |_, builder| builder.redis(patient(&server.url()))).await;
+    let site = Site::on(
+        fleet,
+        Mode::Lease,
+        |b| b,
+        async |call| {
+            let status = if call.headers.contains_key("if-none-match") { 304 } else { 200 };
+            respond(status, "cache-control: no-cache\netag: W/\"a\"", call.number.to_string())
+        },
+    );
+    site.caches[0].remove_tag("none").await.unwrap();
+    assert_eq!(site.get(0, "/a").await.text(), "1");
+    server.until_entries(1).await;
+    server.cli(&["DEL", "cluster-cache:{default:site:0}:eshop.test\n/a"]);
+    assert_eq!(site.get(0, "/a").await.text(), "2");
+    server.until_entries(1).await;
+    assert_eq!(site.get(0, "/a").await.text(), "2");
+}
