@@ -78,6 +78,7 @@ impl World {
         self.local.find(&Versions, b"key", &(), Tick::ZERO).entry.map(|(entry, _)| entry.item.head)
     }
 
+    #[allow(clippy::result_large_err, reason = "neither is an error")]
     fn join_or_start(&self) -> Result<Waiter<usize>, Claim<usize>> {
         let (key, flights) = (self.local.hash("key".into()), self.local.flights.lock());
         let began = flights.position();

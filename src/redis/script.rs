@@ -83,13 +83,12 @@ pub(crate) struct Stored<'a> {
 /// What was published on the channel that a [`Commands`] subscribed to.
 pub(crate) type Messages = BoxStream<'static, Bytes>;
 
+type Opened = (Box<dyn Commands>, Messages);
+
 /// A way to reach Redis. The simulation has a model of it.
 pub(crate) trait Server: Send + Sync {
     /// `attempt` counts from 1.
-    fn connect(
-        &self,
-        attempt: u64,
-    ) -> BoxFuture<'_, Result<(Box<dyn Commands>, Messages), BoxError>>;
+    fn connect(&self, attempt: u64) -> BoxFuture<'_, Result<Opened, BoxError>>;
 }
 
 /// One connection, with its subscription. Callers set the timeouts.
