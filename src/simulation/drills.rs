@@ -240,3 +240,23 @@ pub(super) async fn charges_return_to_zero(world: &World) {
     }
     world.measure("promise 7: bytes still charged with nobody reading", held(), 0);
 }
+
+/// Clients that stop reading, each of another large page. Returns how many there were.
+pub(super) async fn stalled_readers(world: &World) -> usize {
+    for other in world.nodes().iter().skip(1) {
+        crash(world, other.index, true).await;
+    }
+    let (node, count) = (&world.nodes()[0], fastrand::usize(100..150));
+    let stalled = (0..count).map(async |number| {
+        sleep(millis(50) * number as u32).await;
+        read_slowly(world, node, &new_key(world, 'l', 1), Visitor::default(), secs(100)).await
+    });
+    let reader = async {
+        sleep(millis(50) * count as u32).await;
+        read_all(world, &world.nodes(), &new_key(world, 'l', 1), 1).await;
+    };
+    tokio::select! {
+        _ = join_all(stalled) => unreachable!("they have stalled"),
+        () = reader => count,
+    }
+}

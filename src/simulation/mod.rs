@@ -123,6 +123,29 @@ fn the_promises_hold_for_every_seed() {
     assert!(bound > 0 && measures > 0, "the run checked nothing");
 }
 
+/// The allocator is the witness here, and not the cache's own count.
+#[test]
+fn stalled_readers_take_no_more_memory_than_is_promised() {
+    for seed in 0..4 {
+        fastrand::seed(seed);
+        let runtime =
+            runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
+        let mut readers = 0;
+        let allocated = allocation_counter::measure(|| {
+            runtime.unwrap().block_on(async {
+                let setup = Setup { pages: true, redis: false, ..Setup::random(Pace::Simulated) };
+                let world = World::new(setup);
+                readers = drills::stalled_readers(&world).await;
+                drills::charges_return_to_zero(&world).await;
+                world.end().await.check().unwrap();
+            });
+        });
+        // Each reader also holds a piece of the source's body, and the test's own copy of one.
+        let most = 3 * world::MEMORY + readers * (256 << 10);
+        assert!(allocated.bytes_max <= most as u64, "seed {seed}: {allocated:?}, not {most}");
+    }
+}
+
 #[test]
 fn a_seed_replays_exactly() {
     for seed in 0..6 {

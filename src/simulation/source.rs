@@ -8,6 +8,7 @@
 //! | `q` | Are quick, and live for an hour |
 //! | `s` | Take 2.5 s, and live for an hour |
 //! | `d` | Drip their body for a second, and live for an hour |
+//! | `l` | Are quick, live for an hour, and are nearly as large as an entry may be |
 //! | `x` | Fail after half a second |
 //!
 //! A page that ends in 2 varies by language, and `b2` is large. One that ends in 3 is private for
@@ -61,7 +62,14 @@ fn ttl_of(key: &str) -> Duration {
 /// Every chunk of a body names its value, so a body that mixes two shows.
 pub(super) fn chunk_of(key: &str, value: usize) -> Bytes {
     let mut chunk = format!("{value};").into_bytes();
-    chunk.resize(if key == "b2" { 70_000 } else { 100 }, b' ');
+    chunk.resize(
+        match key.as_bytes() {
+            b"b2" => 70_000,
+            [b'l', ..] => 125_000,
+            _ => 100,
+        },
+        b' ',
+    );
     chunk.into()
 }
 
@@ -173,7 +181,7 @@ pub(super) async fn serve_page(
     };
     let response =
         response.header("etag", format!("\"{value}\"")).header("surrogate-key", tag_of(&key));
-    let response = if one_in(2) {
+    let response = if key.starts_with('l') || one_in(2) {
         response.header("content-length", body_of(&key, value).len())
     } else {
         response
