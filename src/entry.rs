@@ -4,7 +4,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::{body::Payload, error::WriteError, limits, time::Lifetime};
+use crate::{body::Payload, error::WriteError, limits, reason::Reason, time::Lifetime};
+
+/// Starts the tag that an entry has for its key's path, which is not one of the user's.
+pub(crate) const PATH_TAG: &[u8] = b"\n/";
 
 /// The labels by which an entry can be removed.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -19,9 +22,16 @@ impl Tags {
         self.0.as_ref().is_some_and(|tags| tags.binary_search_by(|t| (**t).cmp(tag)).is_ok())
     }
 
+    pub(crate) fn add(&mut self, tag: Option<Bytes>) {
+        if let Some(tag) = tag.filter(|tag| !self.contains(tag)) {
+            *self = self.iter().chain([&tag[..]]).collect();
+        }
+    }
+
     /// Tags past the limits are never cut short: an entry that a purge could miss is not stored.
     pub(crate) fn check(&self) -> Result<(), WriteError> {
-        if self.iter().len() > limits::TAGS {
+        let of_paths = self.iter().any(|tag| tag.starts_with(PATH_TAG));
+        if self.iter().len() > limits::TAGS + usize::from(of_paths) {
             return Err(WriteError::Invalid(format!("an entry has at most {} tags", limits::TAGS)));
         }
         self.iter().try_for_each(|tag| WriteError::check_size("tag", tag.len(), limits::TAG))
@@ -81,6 +91,8 @@ pub(crate) struct Provenance {
     pub(crate) peer: bool,
     /// The caller waited for another's request.
     pub(crate) coalesced: bool,
+    /// Why it is not stored, if that is known before its body.
+    pub(crate) reason: Option<Reason>,
 }
 
 /// A result on its way to one reader.
@@ -95,6 +107,11 @@ pub struct Answer<H> {
 impl<H> Answer<H> {
     pub(crate) fn new(item: Item<H>, share: Share, body: Payload) -> Self {
         Self { item, share, provenance: Provenance::default(), body }
+    }
+
+    pub(crate) fn because(mut self, reason: Option<Reason>) -> Self {
+        self.provenance.reason = reason;
+        self
     }
 }
 

@@ -43,6 +43,13 @@ pub enum WriteError {
 }
 
 impl WriteError {
+    /// Counts a write that missed some members as done, as in
+    /// `cache.remove(key).await.or_else(WriteError::accept_unreached)?`. Those members apply it
+    /// when contact returns, and until then may give their own callers the old value.
+    pub fn accept_unreached(self) -> Result<(), Self> {
+        if let Self::Unreached(_) = self { Ok(()) } else { Err(self) }
+    }
+
     /// The outcome of a write that was done in two parts.
     pub(crate) fn merge(first: Result<(), Self>, second: Result<(), Self>) -> Result<(), Self> {
         match (first, second) {

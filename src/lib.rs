@@ -8,21 +8,26 @@
 //! use std::time::Duration;
 //!
 //! use axum::{Router, routing::get};
-//! use cluster_cache::{Cluster, ClusterCacheLayer};
+//! use cluster_cache::{Cluster, ClusterCacheLayer, CompanionLayer};
 //! use tokio::net::TcpListener;
 //!
 //! # #[tokio::main(flavor = "current_thread")]
 //! # async fn main() -> Result<(), cluster_cache::BoxError> {
-//! let peers = [("n1", "http://10.0.0.1:7000"), ("n2", "http://10.0.0.2:7000")];
-//! let cluster = Cluster::builder("n1").peers(peers).secret("shared by all").build()?;
+//! let cluster = Cluster::from_env()?;
 //! let cache = ClusterCacheLayer::http(&cluster, "pages").ttl(Duration::from_secs(60)).build()?;
-//! let app = Router::new().route("/about", get(async || "slow")).layer(cache.clone());
+//! let app = Router::new()
+//!     .route("/about", get(async || "slow"))
+//!     .layer(cache)
+//!     // Sessions, authentication and your other layers go here.
+//!     .layer(CompanionLayer::new());
 //!
-//! let peer_port = TcpListener::bind("10.0.0.1:7000").await?;
-//! tokio::spawn(cluster.peer_service().loader(&cache, app.clone()).serve(peer_port));
-//! axum::serve(TcpListener::bind("10.0.0.1:8080").await?, app).await?;
-//! # Ok(()) }
+//! let socket = TcpListener::bind("127.0.0.1:8080").await?;
+//! cluster.run_until_signal(|stop| axum::serve(socket, app).with_graceful_shutdown(stop)).await
+//! # }
 //! ```
+//!
+//! The handler runs where its request arrived, under a lease from the owner, which keeps the
+//! result. [`Cluster::builder`] sets a cluster up in code.
 //!
 //! | To cache | Start with | Guide |
 //! |---|---|---|
@@ -55,6 +60,8 @@ mod cluster;
 mod codec;
 pub mod discovery;
 mod entry;
+#[doc(hidden)]
+pub mod env;
 mod error;
 mod exchange;
 #[cfg(feature = "go")]
@@ -75,6 +82,7 @@ mod limits;
 mod metrics;
 pub mod peer;
 mod random;
+mod reason;
 #[cfg(feature = "redis")]
 pub mod redis;
 mod removals;
@@ -93,9 +101,11 @@ pub mod value;
 pub use self::{
     cluster::{Cluster, ClusterBuilder, Member, MemberStatus, PeerService},
     error::{BackgroundError, BoxError, ConfigError, Failure, WriteError},
+    exchange::{CompanionLayer, Replay},
     layer::{Builder, ClusterCache, ClusterCacheLayer, Policy, ResponseFuture},
+    reason::{Reason, Reason as Bypass},
     ring::{Placement, Ring},
-    stats::{Bypass, Histogram, Limit, Stats, StoreStats},
+    stats::{Histogram, Limit, Stats, StoreStats},
     store::{Eviction, Store, Stored},
 };
 
@@ -103,7 +113,14 @@ pub use self::{
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 /// Compiles the manual's snippets, which need these features.
-#[cfg(all(doctest, feature = "grpc", feature = "json", feature = "redis", feature = "reqwest"))]
+#[cfg(all(
+    doctest,
+    feature = "admin",
+    feature = "grpc",
+    feature = "json",
+    feature = "redis",
+    feature = "reqwest"
+))]
 mod manual {
     #[doc = include_str!("../README.md")]
     mod readme {}

@@ -2,7 +2,7 @@
 //!
 //! Labels are group names, member ids and fixed words. None comes from a request.
 
-use crate::{Cluster, Histogram, Stats, StoreStats};
+use crate::{Cluster, Histogram, Reason, Stats, StoreStats};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -110,14 +110,25 @@ pub(crate) fn families(cluster: &Cluster) -> Vec<Family> {
         add(name, Kind::Counter, *help, plain(of));
     }
     add("memory_limit_bytes", Kind::Gauge, "The group's byte budget.", plain(&|s| s.memory));
-    let bypasses = by_group(&|group, stats| {
-        let each = stats.bypasses.iter();
-        each.map(|(why, count)| {
-            sample(*count as f64, &[("group", group), ("reason", why.as_str())])
+    let by_reason = |of: fn(&Stats) -> &[(Reason, u64)]| {
+        by_group(&|group, stats| {
+            let each = of(stats).iter();
+            each.map(|(why, n)| sample(*n as f64, &[("group", group), ("reason", why.as_str())]))
+                .collect()
         })
-        .collect()
-    });
-    add("bypasses", Kind::Counter, "Requests that went past the cache.", bypasses);
+    };
+    add(
+        "bypasses",
+        Kind::Counter,
+        "Requests that went past the cache.",
+        by_reason(|s| &s.bypasses),
+    );
+    add(
+        "not_stored",
+        Kind::Counter,
+        "Responses that were not stored.",
+        by_reason(|s| &s.not_stored),
+    );
     let limits = by_group(&|group, stats| {
         let each = stats.limits.iter();
         each.map(|(limit, n)| sample(*n as f64, &[("group", group), ("limit", limit.as_str())]))

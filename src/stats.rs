@@ -11,48 +11,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-use crate::time::Tick;
-
-/// Why a request did not use the cache, or its result was not stored.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Bypass {
-    /// The HTTP or gRPC method is not one that is cached.
-    Method,
-    /// The request forbids caching, has a body, or asks for an upgrade.
-    Request,
-    /// The request has credentials that the key does not cover.
-    Credentials,
-    /// The key function declined the request.
-    Key,
-    /// The request, its key or the range that it asks for is past a limit.
-    TooLarge,
-    /// A recent result for the key could not be shared.
-    Uncacheable,
-}
-
-impl Bypass {
-    const ALL: [Self; 6] = [
-        Self::Method,
-        Self::Request,
-        Self::Credentials,
-        Self::Key,
-        Self::TooLarge,
-        Self::Uncacheable,
-    ];
-
-    /// A fixed name, for logs and metric labels.
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Method => "method",
-            Self::Request => "request",
-            Self::Credentials => "credentials",
-            Self::Key => "key",
-            Self::TooLarge => "too-large",
-            Self::Uncacheable => "uncacheable",
-        }
-    }
-}
+use crate::{reason::Reason, time::Tick};
 
 /// A limit at which the cache gives something up. `docs/configuration.md` has their values.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -66,6 +25,8 @@ pub enum Limit {
     SlowReader,
     /// A read waited in vain for too many flights and went on alone, or for too long and failed.
     Waits,
+    /// Those who first waited for a load had all given up, so later reads started another.
+    DesertedLoad,
     /// A read got only the status of a failure, after three requests had failed.
     Probes,
     /// Three members in turn gave a read no answer, so this node acted as the owner.
@@ -87,11 +48,12 @@ pub enum Limit {
 }
 
 impl Limit {
-    const ALL: [Self; 13] = [
+    const ALL: [Self; 14] = [
         Self::EntrySize,
         Self::HeldMemory,
         Self::SlowReader,
         Self::Waits,
+        Self::DesertedLoad,
         Self::Probes,
         Self::Owners,
         Self::PeerWait,
@@ -110,6 +72,7 @@ impl Limit {
             Self::HeldMemory => "held-memory",
             Self::SlowReader => "slow-reader",
             Self::Waits => "waits",
+            Self::DesertedLoad => "deserted-load",
             Self::Probes => "probes",
             Self::Owners => "owners",
             Self::PeerWait => "peer-wait",
@@ -174,7 +137,10 @@ pub struct Stats {
     /// Invalidations applied, whichever member issued them.
     pub invalidations: u64,
     /// Requests that went straight to the wrapped service, by reason.
-    pub bypasses: Vec<(Bypass, u64)>,
+    pub bypasses: Vec<(Reason, u64)>,
+    /// Responses of the wrapped service that were not stored, by reason. It includes those of
+    /// requests that went past the cache.
+    pub not_stored: Vec<(Reason, u64)>,
     /// How often each limit was reached.
     pub limits: Vec<(Limit, u64)>,
     /// Bytes held outside the store: mostly bodies that are filling, and bodies that a slow reader
@@ -246,11 +212,11 @@ pub(crate) enum Count {
     RedisError,
     DecodeError,
     Invalidation,
-    /// The first of one counter for each [`Bypass`].
+    /// The first of one counter for each [`Reason`] to bypass.
     Bypass,
 }
 
-const COUNTS: usize = Count::Bypass as usize + Bypass::ALL.len();
+const COUNTS: usize = Count::Bypass as usize + Reason::BYPASSES.len();
 const STRIPES: usize = 32;
 
 #[derive(Debug, Default)]
@@ -277,6 +243,7 @@ impl LimitCounts {
 #[derive(Debug, Default)]
 pub(crate) struct Counters {
     stripes: Box<[Stripe; STRIPES]>,
+    not_stored: [AtomicU64; Reason::ALL.len()],
     /// Shared, so that a body that outlives its group can still count.
     pub(crate) limits: Arc<LimitCounts>,
     pub(crate) load_latency: Latencies,
@@ -301,8 +268,12 @@ impl Counters {
     }
 
     #[inline]
-    pub(crate) fn bypass(&self, reason: Bypass) {
+    pub(crate) fn bypass(&self, reason: Reason) {
         self.bump(Count::Bypass as usize + reason as usize);
+    }
+
+    pub(crate) fn not_stored(&self, reason: Reason) {
+        self.not_stored[reason as usize].fetch_add(1, Relaxed);
     }
 
     pub(crate) fn snapshot(
@@ -316,6 +287,13 @@ impl Counters {
         let of = |count: Count| sum(count as usize);
         let (main_hits, hot_hits, misses) =
             (of(Count::MainHit), of(Count::HotHit), of(Count::Miss));
+        let bypassed = |why: Reason| sum(Count::Bypass as usize + why as usize);
+        // A request for a key that is known to be private is counted by what its response says.
+        let not_stored = |why: Reason| {
+            let is_unjudged = why != Reason::Uncacheable && Reason::BYPASSES.contains(&why);
+            self.not_stored[why as usize].load(Relaxed)
+                + if is_unjudged { bypassed(why) } else { 0 }
+        };
         let gets = main_hits + hot_hits + misses;
         Stats {
             gets,
@@ -341,9 +319,8 @@ impl Counters {
             redis_errors: of(Count::RedisError),
             decode_errors: of(Count::DecodeError),
             invalidations: of(Count::Invalidation),
-            bypasses: Bypass::ALL
-                .map(|why| (why, sum(Count::Bypass as usize + why as usize)))
-                .into(),
+            bypasses: Reason::BYPASSES.iter().map(|&why| (why, bypassed(why))).collect(),
+            not_stored: Reason::ALL.iter().map(|&why| (why, not_stored(why))).collect(),
             limits: Limit::ALL.map(|l| (l, self.limits.0[l as usize].load(Relaxed))).into(),
             held_bytes: held as u64,
             main: StoreStats { gets, hits: main_hits, ..main },

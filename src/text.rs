@@ -1,4 +1,4 @@
-//! Reading a text file however an editor saved it. The binary compiles this file too.
+//! Reading a text file however an editor saved it.
 
 /// UTF-8, or UTF-16 in either byte order, with or without a byte-order mark. Lines end in `\n`.
 pub(crate) fn decode(bytes: &[u8]) -> Result<String, String> {

@@ -8,7 +8,7 @@
 //! | `GET /stats` | Members and counters, as JSON |
 //! | `GET /metrics` | The same for Prometheus |
 //! | `GET /locate?url=` | Who owns a URL, and whether it is cached |
-//! | `POST /purge` | Takes JSON with one of `url`, `prefix`, `tag` or `"all": true`, and an optional `group`. 200 if every member acknowledged, or 207 with those `unreached` |
+//! | `POST /purge` | Takes JSON with one of `url`, `path`, `prefix`, `tag` or `"all": true`, and an optional `group`. 200 if every member acknowledged, or 207 with those `unreached` |
 //!
 //! The first three hold no data, and need no token.
 //!
@@ -22,6 +22,7 @@
 //! ```
 
 mod guard;
+mod port;
 mod purge;
 mod report;
 

@@ -22,6 +22,7 @@ const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 #[derive(Debug)]
 enum What {
     Url(String),
+    Path(String),
     Prefix(String),
     Any(Target),
 }
@@ -102,6 +103,7 @@ async fn remove_url<M: Send + Sync + 'static>(
     let cache = ClusterCacheLayer::<Http<M>>::find(cluster, group)?;
     match what {
         What::Url(url) => Some(cache.remove(url).await),
+        What::Path(path) => Some(cache.remove_path(path).await),
         What::Prefix(prefix) => Some(cache.remove_prefix(prefix).await),
         What::Any(_) => None,
     }
@@ -120,6 +122,7 @@ fn parse(body: &[u8]) -> Result<(What, Option<String>), Refusal> {
     let only = fields.next().filter(|_| fields.next().is_none());
     let what = match only.as_ref().map(|(name, value)| (name.as_str(), value)) {
         Some(("url", Value::String(url))) => What::Url(url.clone()),
+        Some(("path", Value::String(path))) => What::Path(path.clone()),
         Some(("prefix", Value::String(prefix))) => What::Prefix(prefix.clone()),
         Some(("tag", Value::String(tag))) if !tag.is_empty() => {
             What::Any(Target::Tag(Bytes::from(tag.clone())))
@@ -127,7 +130,7 @@ fn parse(body: &[u8]) -> Result<(What, Option<String>), Refusal> {
         Some(("all", Value::Bool(true))) => What::Any(Target::All),
         _ => {
             return Err(bad(
-                r#"give exactly one of {"url": ".."}, {"prefix": ".."}, {"tag": ".."} or {"all": true}"#,
+                r#"give exactly one of {"url": ".."}, {"path": ".."}, {"prefix": ".."}, {"tag": ".."} or {"all": true}"#,
             ));
         }
     };

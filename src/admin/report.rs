@@ -31,6 +31,7 @@ fn group(stats: &Stats) -> Value {
         ("main", store(&stats.main)),
         ("hot", store(&stats.hot)),
         ("bypasses", stats.bypasses.iter().map(|(why, count)| (why.as_str(), *count)).collect()),
+        ("not_stored", stats.not_stored.iter().map(|(why, n)| (why.as_str(), *n)).collect()),
         ("limits", stats.limits.iter().map(|(limit, count)| (limit.as_str(), *count)).collect()),
         ("held_bytes", stats.held_bytes.into()),
         ("load_latency", latency(&stats.load_latency)),

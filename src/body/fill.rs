@@ -30,6 +30,8 @@ pub(crate) struct Fill {
     state: Mutex<State>,
     /// A reader moved or left.
     progress: Notify,
+    /// A reader left, or turned out to be a peer's.
+    departure: Notify,
 }
 
 #[derive(Debug)]
@@ -39,6 +41,8 @@ struct State {
     readers_at: VecDeque<usize>,
     /// The readers that have not been left behind.
     readers: usize,
+    /// The readers that are this node's own callers, and when one last left.
+    callers: (usize, Option<Instant>),
     /// The number of `chunks[0]`. Above zero, the start of the body is gone.
     first: u64,
     held: usize,
@@ -76,8 +80,10 @@ impl Fill {
         let index = state.index_of(0)?;
         state.readers_at[index] += 1;
         state.readers += 1;
+        state.callers.0 += 1;
         state.last_reader += 1;
-        Some(Reader { fill: self.clone(), id: state.last_reader, next: 0, read: 0, done: false })
+        let (fill, id) = (self.clone(), state.last_reader);
+        Some(Reader { fill, id, next: 0, read: 0, done: false, is_callers: true })
     }
 
     fn update<R>(&self, change: impl FnOnce(&mut State) -> R) -> R {
@@ -102,6 +108,7 @@ impl Filler {
             chunks,
             readers_at,
             readers,
+            callers: (0, None),
             first,
             held,
             charge,
@@ -111,7 +118,7 @@ impl Filler {
             last_reader,
             waiting,
         });
-        Self(Arc::new(Fill { length, state, progress: Notify::new() }))
+        Self(Arc::new(Fill { length, state, progress: Notify::new(), departure: Notify::new() }))
     }
 
     pub(crate) fn fill(&self) -> &Arc<Fill> {
@@ -151,8 +158,19 @@ impl Filler {
     /// Resolves once nobody is reading.
     pub(crate) async fn deserted(&self) {
         while self.readers() > 0 {
-            self.0.progress.notified().await;
+            self.departure().await;
         }
+    }
+
+    /// For one waiter at a time.
+    pub(crate) async fn departure(&self) {
+        self.0.departure.notified().await;
+    }
+
+    /// When `grace` after the last caller's leaving ends. `None` while one is reading.
+    pub(crate) fn unread_from(&self, grace: Duration) -> Option<Instant> {
+        let (callers, last_left) = self.0.state.lock().callers;
+        (callers == 0).then(|| last_left.map_or_else(Instant::now, |left| left + grace))
     }
 
     /// A copy of everything pushed. Only whole if [`Self::make_room`] was never called.
@@ -203,7 +221,7 @@ impl Filler {
         }
     }
 
-    pub(crate) fn finish(self, end: Result<(), &'static str>) {
+    pub(crate) fn finish(&self, end: Result<(), &'static str>) {
         self.0.update(|state| state.end = Some(end));
     }
 }
@@ -225,9 +243,17 @@ pub(crate) struct Reader {
     next: u64,
     read: usize,
     done: bool,
+    is_callers: bool,
 }
 
 impl Reader {
+    pub(super) fn pass_to_peer(&mut self) {
+        if std::mem::take(&mut self.is_callers) {
+            self.fill.state.lock().callers.0 -= 1;
+            self.fill.departure.notify_one();
+        }
+    }
+
     pub(super) fn length(&self) -> Option<u64> {
         self.fill.length.map(|length| length.saturating_sub(self.read as u64))
     }
@@ -272,6 +298,10 @@ impl Drop for Reader {
             state.readers_at[index] -= 1;
             state.readers -= 1;
         }
+        if self.is_callers {
+            state.callers = (state.callers.0 - 1, Some(Instant::now()));
+        }
         self.fill.progress.notify_one();
+        self.fill.departure.notify_one();
     }
 }

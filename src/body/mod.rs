@@ -94,6 +94,14 @@ impl Payload {
         Self::Stream(Box::new(Stream { ahead: VecDeque::new(), rest: Mutex::new(rest), length }))
     }
 
+    /// Notes that its reader is another member, which has its own callers to wait for.
+    pub(crate) fn for_peer(mut self) -> Self {
+        if let Self::Filling(reader) = &mut self {
+            reader.pass_to_peer();
+        }
+        self
+    }
+
     /// The bytes of data still to come, if known.
     pub(crate) fn length(&self) -> Option<u64> {
         match self {

@@ -2,12 +2,14 @@
 
 use std::{fmt, sync::Arc};
 
-use futures::{Stream, StreamExt, stream::BoxStream};
+use futures::{Stream, StreamExt, future::BoxFuture, stream::BoxStream};
 use http::{Request, Response};
 use http_body::Body;
+use tokio::net::TcpListener;
 use tower_service::Service;
 
 use super::{
+    departure::Stopping,
     groups::Groups,
     handle::{Cluster, Tiers},
     invalidation::Invalidations,
@@ -16,6 +18,7 @@ use super::{
     members::Members,
     node::Node,
     secrets::{Secrets, WithoutSecret},
+    service,
     tasks::{OnError, Tasks},
     view::Picker,
 };
@@ -34,6 +37,8 @@ use crate::{
 
 type StartTiers = Box<dyn FnOnce(&Arc<Node>) -> Arc<dyn Tiers> + Send + Sync>;
 
+type StartTask = Box<dyn FnOnce(Arc<Node>) -> BoxFuture<'static, ()> + Send + Sync>;
+
 /// Builds a [`Cluster`]. With no settings, the node is a cluster of one.
 #[must_use]
 pub struct ClusterBuilder {
@@ -48,6 +53,8 @@ pub struct ClusterBuilder {
     on_error: Option<Box<OnError>>,
     log_bytes: usize,
     tiers: Option<StartTiers>,
+    tasks: Vec<StartTask>,
+    stopping: Stopping,
     #[cfg(feature = "tls")]
     tls: Option<crate::peer::Tls>,
 }
@@ -58,7 +65,7 @@ impl Cluster {
     pub fn builder(id: impl Into<String>) -> ClusterBuilder {
         let (cluster, member) = ("default".into(), id.into());
         ClusterBuilder {
-            hello: Hello { cluster, member, run: random::id(), knows_marks: true },
+            hello: Hello { cluster, member, run: random::id(), level: Hello::LEVEL },
             peers: Vec::new(),
             discovery: None,
             secrets: Vec::new(),
@@ -73,6 +80,8 @@ impl Cluster {
             on_error: None,
             log_bytes: 8 << 20,
             tiers: None,
+            tasks: Vec::new(),
+            stopping: Stopping::default(),
             #[cfg(feature = "tls")]
             tls: None,
         }
@@ -189,6 +198,24 @@ impl ClusterBuilder {
         self
     }
 
+    /// Runs a task for as long as the node does.
+    pub(crate) fn task(
+        mut self,
+        start: impl FnOnce(Arc<Node>) -> BoxFuture<'static, ()> + Send + Sync + 'static,
+    ) -> Self {
+        self.tasks.push(Box::new(start));
+        self
+    }
+
+    pub(crate) fn peer_port(self, port: TcpListener) -> Self {
+        self.task(|node| Box::pin(service::serve(node, port)))
+    }
+
+    pub(crate) fn stopping(mut self, stopping: Stopping) -> Self {
+        self.stopping = stopping;
+        self
+    }
+
     /// For members that are reached by another protocol. The peer port stays closed.
     pub(crate) fn without_peer_service(mut self) -> Self {
         if self.without_secret != WithoutSecret::Open {
@@ -210,11 +237,11 @@ impl ClusterBuilder {
         let discovers = self.discovery.is_some();
         if discovers && !secrets.allow_peers() {
             return Err(ConfigError::new("discovery needs a shared secret or mutual TLS"));
-        } else if (discovers || self.tiers.is_some())
+        } else if (discovers || self.tiers.is_some() || !self.tasks.is_empty())
             && tokio::runtime::Handle::try_current().is_err()
         {
             return Err(ConfigError::new(
-                "a node with discovery or Redis must start inside a Tokio runtime",
+                "a node with discovery, Redis or a secret file must start inside a Tokio runtime",
             ));
         }
 
@@ -241,7 +268,9 @@ impl ClusterBuilder {
         self.discovery
             .into_iter()
             .for_each(|sets| node.tasks.spawn(listing::follow(node.clone(), sets)));
-        let cluster = Cluster::new(node.clone(), self.tiers.map(|start| start(&node)));
+        self.tasks.into_iter().for_each(|start| node.tasks.spawn(start(node.clone())));
+        let cluster =
+            Cluster::new(node.clone(), self.tiers.map(|start| start(&node)), self.stopping);
         cluster.keep_balanced();
         Ok(cluster)
     }

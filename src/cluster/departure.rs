@@ -6,12 +6,29 @@ use futures::future::join_all;
 use tokio::time::{sleep, timeout};
 
 use super::{link_task, node::Node};
-use crate::entry::Target;
+use crate::{entry::Target, peer::message::Message};
 
 /// Lets a burst of changes pass before entries are moved.
 const CALM: Duration = Duration::from_millis(100);
 /// A member that has just started may not have built its groups yet, so offers are repeated.
 const OFFER_ATTEMPTS: u32 = 6;
+/// How long a goodbye may take to reach the other members.
+const GOODBYE: Duration = Duration::from_millis(500);
+
+/// The times of a stop that a signal has announced.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Stopping {
+    /// Clients are still accepted, while load balancers learn of it.
+    pub(crate) delay: Duration,
+    /// For the requests under way, and then for the entries.
+    pub(crate) timeout: Duration,
+}
+
+impl Default for Stopping {
+    fn default() -> Self {
+        Self { delay: Duration::ZERO, timeout: Duration::from_secs(20) }
+    }
+}
 
 pub(super) async fn keep_balanced(node: Arc<Node>) {
     loop {
@@ -49,11 +66,25 @@ pub(super) async fn shut_down(node: &Node, deadline: Duration) -> bool {
         }
         handed_off
     };
+    let started = node.clock.now();
     let complete = timeout(deadline, in_good_order).await.unwrap_or(false);
     // No invalidation arrives from here on, so nothing stored may be served.
-    node.tasks.stop();
+    node.members.close();
     for (_, group) in node.groups.all() {
         group.invalidate(&[Target::All], None).await;
     }
+    let left = deadline.saturating_sub(node.clock.now().since(started));
+    if !left.is_zero() {
+        let _unheard = timeout(left.min(GOODBYE), say_goodbye(node)).await;
+    }
+    node.tasks.stop();
     complete
+}
+
+/// Each member closes its link when it has heard.
+async fn say_goodbye(node: &Node) {
+    let mut links = node.members.links();
+    links.retain(|session| session.link.is_up() && !session.hello.is_first_release());
+    links.iter().for_each(|session| session.link.send_control(&Message::Goodbye));
+    join_all(links.iter().map(|session| session.link.closed())).await;
 }

@@ -8,8 +8,9 @@ use std::{
 };
 
 use super::{
-    departure,
+    departure::{self, Stopping},
     groups::AnyGroup,
+    lingering::Lingering,
     link_task, listing,
     member::{Member, MemberStatus},
     members::Owner,
@@ -27,12 +28,15 @@ pub(crate) trait Tiers: Send + Sync {
 ///
 /// Layers and the peer service each hold a clone. When the last is dropped, the node's tasks end
 /// and the other members see it as crashed; [`shutdown`](Self::shutdown) leaves in good order.
+/// So that it has something to hand over, a node with peers keeps a group's entries for up to 30
+/// seconds after the group's last layer is dropped.
 #[derive(Clone)]
-pub struct Cluster(Arc<Handle>);
+pub struct Cluster(Arc<Handle>, Option<Arc<Lingering>>);
 
 struct Handle {
     node: Arc<Node>,
     tiers: Option<Arc<dyn Tiers>>,
+    stopping: Stopping,
     balancing: Once,
 }
 
@@ -43,8 +47,31 @@ impl Drop for Handle {
 }
 
 impl Cluster {
-    pub(super) fn new(node: Arc<Node>, tiers: Option<Arc<dyn Tiers>>) -> Self {
-        Self(Arc::new(Handle { node, tiers, balancing: Once::new() }))
+    pub(super) fn new(node: Arc<Node>, tiers: Option<Arc<dyn Tiers>>, stopping: Stopping) -> Self {
+        Self(
+            Arc::new(Handle { node, tiers, stopping, balancing: Once::new() }),
+            Some(Arc::default()),
+        )
+    }
+
+    /// A handle that keeps the node alive, and no group.
+    pub(crate) fn for_group(&self) -> Self {
+        Self(self.0.clone(), None)
+    }
+
+    pub(crate) fn add_group(
+        &self,
+        name: &str,
+        group: Weak<dyn AnyGroup>,
+    ) -> Result<(), ConfigError> {
+        self.1.iter().for_each(|lingering| lingering.release(self.node(), name));
+        self.node().groups.add(name, group)?;
+        self.keep_balanced();
+        Ok(())
+    }
+
+    pub(crate) fn stopping(&self) -> Stopping {
+        self.0.stopping
     }
 
     pub(crate) fn tiers(&self) -> Option<&dyn Tiers> {
@@ -76,7 +103,12 @@ impl Cluster {
     pub(super) fn keep_balanced(&self) {
         let node = self.node();
         if node.members.has_peers() && tokio::runtime::Handle::try_current().is_ok() {
-            self.0.balancing.call_once(|| node.tasks.spawn(departure::keep_balanced(node.clone())));
+            self.1.iter().for_each(|lingering| lingering.keep_all(node));
+            self.0.balancing.call_once(|| {
+                node.tasks.spawn(departure::keep_balanced(node.clone()));
+                let lingering = self.1.as_ref().map(Arc::downgrade).unwrap_or_default();
+                node.tasks.spawn(Lingering::release_in_time(lingering, node.clone()));
+            });
         }
     }
 
@@ -87,19 +119,7 @@ impl Cluster {
         &self,
         secrets: impl IntoIterator<Item = impl AsRef<[u8]>>,
     ) -> Result<(), ConfigError> {
-        let tokens = secrets.into_iter().map(|secret| Token::new(secret.as_ref()));
-        let tokens: Vec<_> = tokens.collect::<Result<_, _>>()?;
-        if tokens.is_empty() {
-            return Err(ConfigError::new("at least one secret is needed"));
-        }
-        let node = self.node();
-        node.secrets.replace(tokens);
-        for session in node.members.links() {
-            if !node.secrets.knows(session.opening.token.as_ref()) {
-                link_task::expire(node, &session);
-            }
-        }
-        Ok(())
+        set_secrets(self.node(), secrets)
     }
 
     /// Every member, in order of id, as this node sees it now.
@@ -160,4 +180,22 @@ impl fmt::Debug for Cluster {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Cluster").field("id", &self.id()).finish_non_exhaustive()
     }
+}
+
+pub(crate) fn set_secrets(
+    node: &Node,
+    secrets: impl IntoIterator<Item = impl AsRef<[u8]>>,
+) -> Result<(), ConfigError> {
+    let tokens = secrets.into_iter().map(|secret| Token::new(secret.as_ref()));
+    let tokens: Vec<_> = tokens.collect::<Result<_, _>>()?;
+    if tokens.is_empty() {
+        return Err(ConfigError::new("at least one secret is needed"));
+    }
+    node.secrets.replace(tokens);
+    for session in node.members.links() {
+        if !node.secrets.knows(session.opening.token.as_ref()) {
+            link_task::expire(node, &session);
+        }
+    }
+    Ok(())
 }

@@ -145,6 +145,7 @@ impl Invalidations {
                 unreached.insert(session.hello.member.clone());
             }
         }
+        unreached.retain(|id| !self.members.has_gone(id));
         if unreached.is_empty() {
             return Ok(());
         }

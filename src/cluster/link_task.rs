@@ -96,6 +96,10 @@ impl LinkTask {
                 leaving
             }
             Message::Pong { leaving } => leaving,
+            Message::Goodbye => {
+                node.members.note_goodbye(&session.hello);
+                return session.link.close();
+            }
             Message::Relink => return session.relink.notify_one(),
             _ => return,
         };

@@ -56,6 +56,10 @@ pub(crate) struct Members {
     guests: Mutex<Vec<Arc<Session>>>,
     /// Oldest first.
     met: Mutex<VecDeque<u64>>,
+    /// The ids and runs of members that said goodbye and have not been met again. Newest first.
+    gone: Mutex<VecDeque<(String, u64)>>,
+    /// The ids whose last run was of the first release.
+    first_release: Mutex<BTreeSet<String>>,
     /// Discovery has given its first answer, or there is none to wait for.
     discovered: AtomicBool,
     /// The members are known: discovery has succeeded, or there is none.
@@ -63,6 +67,7 @@ pub(crate) struct Members {
     /// The first members have all been tried.
     settled: AtomicBool,
     leaving: AtomicBool,
+    closed: AtomicBool,
     /// A member was tried, came up or went down.
     changed: Notify,
     /// Entries may now belong elsewhere.
@@ -89,10 +94,13 @@ impl Members {
             changing_view: Mutex::default(),
             guests: Mutex::default(),
             met: Mutex::default(),
+            gone: Mutex::default(),
+            first_release: Mutex::default(),
             discovered: AtomicBool::new(!awaits_discovery),
             listed: AtomicBool::new(!awaits_discovery),
             settled: AtomicBool::new(false),
             leaving: AtomicBool::new(false),
+            closed: AtomicBool::new(false),
             changed: Notify::new(),
             unbalanced: Notify::new(),
             moved_at: Mutex::new(Tick::ZERO),
@@ -109,6 +117,38 @@ impl Members {
 
     pub(super) fn leave(&self) {
         self.leaving.store(true, SeqCst);
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.closed.load(SeqCst) || self.is_leaving() && self.tasks.is_stopped()
+    }
+
+    pub(super) fn close(&self) {
+        self.closed.store(true, SeqCst);
+    }
+
+    pub(super) fn note_goodbye(&self, Hello { member, run, .. }: &Hello) {
+        let mut gone = self.gone.lock();
+        let has_successor = self
+            .links()
+            .iter()
+            .any(|s| s.hello.member == *member && s.hello.run != *run && s.link.is_up());
+        if !has_successor && !gone.iter().any(|(_, other)| other == run) {
+            gone.truncate(MAX_RUNS - 1);
+            gone.push_front((member.clone(), *run));
+        }
+    }
+
+    /// Whether that member has said goodbye, so that it has nothing left to invalidate.
+    pub(super) fn has_gone(&self, id: &str) -> bool {
+        self.gone.lock().iter().any(|(member, _)| member == id)
+    }
+
+    pub(crate) fn has_member_of_first_release(&self) -> bool {
+        let view = self.view.load();
+        let was_one = |at: &Arc<Address>| self.first_release.lock().contains(&at.name());
+        view.addresses.iter().any(was_one)
+            || self.links().iter().any(|s| s.hello.is_first_release())
     }
 
     /// The first member that is up and staying, and whose run is not in `skip`. This node is the
@@ -222,6 +262,12 @@ impl Members {
                 met.pop_front();
             }
         }
+        let Hello { member, run, .. } = &session.hello;
+        self.gone.lock().retain(|(id, last)| id != member || last == run);
+        match session.hello.is_first_release() {
+            true => self.first_release.lock().insert(member.clone()),
+            false => self.first_release.lock().remove(member),
+        };
         if !session.opening.dialled {
             self.guests.lock().push(session.clone());
             self.view.load().addresses.iter().for_each(|at| at.heard_of(&session.hello.member));

@@ -15,6 +15,7 @@ mod dial;
 mod groups;
 mod handle;
 mod invalidation;
+mod lingering;
 mod link_task;
 mod listing;
 mod log;
@@ -34,6 +35,7 @@ pub use self::{
     member::{Member, MemberStatus},
     service::PeerService,
 };
+pub(crate) use self::{departure::Stopping, handle::set_secrets};
 #[allow(unused_imports, reason = "optional parts")]
 pub(crate) use self::{
     groups::AnyGroup, handle::Tiers, invalidation::Source, members::Owner, node::Node,

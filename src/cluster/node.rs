@@ -27,7 +27,7 @@ impl Node {
     }
 
     pub(crate) fn is_closed(&self) -> bool {
-        self.members.is_leaving() && self.tasks.is_stopped()
+        self.members.is_closed()
     }
 }
 

@@ -12,7 +12,7 @@ use std::{
 use http::{HeaderValue, Method, Request, Response, StatusCode, header::CONTENT_TYPE};
 use http_body::Body;
 use tokio::net::{TcpListener, TcpStream};
-use tower_service::Service;
+use tower::{Service, service_fn};
 
 use super::{
     handle::Cluster,
@@ -54,29 +54,44 @@ impl Cluster {
 impl PeerService {
     /// Serves on `listener` until [`Cluster::shutdown`] ends, or this future is dropped.
     pub async fn serve(self, listener: TcpListener) {
-        let node = self.cluster.node().clone();
-        let secure = |socket: TcpStream| {
-            #[cfg(feature = "tls")]
-            let tls = node.tls.clone();
-            async move {
-                #[cfg(feature = "tls")]
-                if let Some(tls) = tls {
-                    return tls.accept(socket).await;
-                }
-                Ok((Box::new(socket) as Box<dyn Socket>, false))
-            }
-        };
-        node.tasks.until_stopped(listen(listener, self, secure)).await;
+        serve(self.cluster.node().clone(), listener).await;
     }
+}
 
-    fn accept(&self, request: Request<LinkBody>) -> Response<LinkBody> {
-        admit(self.cluster.node(), request).unwrap_or_else(|(status, why)| {
+/// It does not keep the node alive.
+pub(super) async fn serve(node: Arc<Node>, listener: TcpListener) {
+    let secure = |socket: TcpStream| {
+        #[cfg(feature = "tls")]
+        let tls = node.tls.clone();
+        async move {
+            #[cfg(feature = "tls")]
+            if let Some(tls) = tls {
+                return tls.accept(socket).await;
+            }
+            Ok((Box::new(socket) as Box<dyn Socket>, false))
+        }
+    };
+    let served = node.clone();
+    let service = service_fn(move |request: Request<_>| {
+        ready(Ok(answer(&served, request.map(LinkBody::new))))
+    });
+    node.tasks.until_stopped(listen(listener, service, secure)).await;
+}
+
+fn answer(node: &Arc<Node>, request: Request<LinkBody>) -> Response<LinkBody> {
+    let accept = |request| {
+        admit(node, request).unwrap_or_else(|(status, why)| {
             let mut response = Response::new(LinkBody::text(why + "\n"));
             *response.status_mut() = status;
             response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain"));
             response
         })
+    };
+    #[cfg(feature = "grpc")]
+    if crate::peer::grpc::is_grpc(request.headers()) {
+        return crate::peer::grpc::answer(request, accept);
     }
+    accept(request)
 }
 
 impl<B> Service<Request<B>> for PeerService
@@ -92,12 +107,7 @@ where
     }
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
-        let request = request.map(LinkBody::new);
-        #[cfg(feature = "grpc")]
-        if crate::peer::grpc::is_grpc(request.headers()) {
-            return ready(Ok(crate::peer::grpc::answer(request, |request| self.accept(request))));
-        }
-        ready(Ok(self.accept(request)))
+        ready(Ok(answer(self.cluster.node(), request.map(LinkBody::new))))
     }
 }
 
@@ -122,7 +132,7 @@ fn admit(
         return Err((StatusCode::UNAUTHORIZED, "the cluster secret is missing or wrong".into()));
     } else if head.method != Method::POST {
         return Err((StatusCode::METHOD_NOT_ALLOWED, "this port only opens links".into()));
-    } else if node.tasks.is_stopped() {
+    } else if node.tasks.is_stopped() || node.is_closed() {
         return Err((StatusCode::SERVICE_UNAVAILABLE, "this member has shut down".into()));
     }
     let me = node.members.me();

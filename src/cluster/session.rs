@@ -62,6 +62,7 @@ pub(crate) struct Session {
 
 impl Session {
     pub(super) fn new(link: Arc<Link>, hello: Hello, opening: Opening) -> Arc<Self> {
+        link.set_first_release(hello.is_first_release());
         let (barrier, relink, leaving, retired) = Default::default();
         Arc::new(Self { link, hello, opening, barrier, relink, leaving, retired })
     }

@@ -7,16 +7,16 @@ use std::{
     task::{Context, Poll, ready},
 };
 
-use http::{HeaderMap, HeaderValue, Request, Response, header::CACHE_STATUS};
+use http::{HeaderMap, HeaderValue, Request, Response, header::CACHE_STATUS, request::Parts};
 use pin_project_lite::pin_project;
 use tower::{Service, ServiceExt, util::Oneshot};
 
-use super::{Forwarded, HttpService, Replying, ResponseBody};
+use super::{DoNotCache, HttpService, Replay, Replying, ResponseBody};
 use crate::{
     entry::{Provenance, Share},
     group::{Group, Rules},
     layer::ResponseFuture,
-    stats::Bypass,
+    reason::Reason,
 };
 
 macro_rules! status {
@@ -25,27 +25,35 @@ macro_rules! status {
     };
 }
 
-impl Bypass {
+type Predicate = dyn Fn(&Parts) -> bool + Send + Sync;
+
+/// The user's reasons to send a request past the cache.
+#[derive(Default)]
+pub(crate) struct Predicates(pub(crate) Vec<Box<Predicate>>);
+
+impl Predicates {
     #[inline]
-    fn status(self) -> HeaderValue {
-        match self {
-            Self::Method => status!("fwd=bypass; detail=method"),
-            Self::Request => status!("fwd=bypass; detail=request"),
-            Self::Credentials => status!("fwd=bypass; detail=credentials"),
-            Self::Key => status!("fwd=bypass; detail=key"),
-            Self::TooLarge => status!("fwd=bypass; detail=too-large"),
-            Self::Uncacheable => status!("fwd=bypass; detail=uncacheable"),
-        }
+    pub(crate) fn decline(&self, request: &Parts) -> bool {
+        self.0.iter().any(|declines| declines(request))
+    }
+}
+
+impl fmt::Debug for Predicates {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Predicates").field(&self.0.len()).finish()
     }
 }
 
 impl Provenance {
     /// The cluster counts as one cache, so an entry found at its owner is a hit.
     pub(crate) fn status(self, share: Share) -> HeaderValue {
-        let detail = match (share, self.peer) {
-            (Share::Fallback, _) => "; detail=stale-if-error",
-            (_, true) => "; detail=peer",
-            _ => "",
+        let detail = match (share, self.reason) {
+            (Share::Fallback, _) => "stale-if-error",
+            (_, Some(reason)) => reason.as_str(),
+            (Share::Store, None) if self.peer => "peer",
+            (Share::Store, None) => "",
+            // A member of the first release gives no reason.
+            (_, None) => Reason::Uncacheable.as_str(),
         };
         match (self.loaded, self.peer, self.coalesced) {
             (false, false, false) => return status!("hit"),
@@ -55,10 +63,11 @@ impl Provenance {
         let reason = if self.stale { "stale" } else { "uri-miss" };
         let outcome = match (self.coalesced, share) {
             (true, _) => "; collapsed",
-            (false, Share::Store) => "; stored",
+            (false, Share::Store) if self.reason.is_none() => "; stored",
             (false, _) => "",
         };
-        let text = format!("cluster-cache; fwd={reason}{outcome}{detail}");
+        let label = if detail.is_empty() { "" } else { "; detail=" };
+        let text = format!("cluster-cache; fwd={reason}{outcome}{label}{detail}");
         HeaderValue::try_from(text).unwrap_or(status!("fwd=miss"))
     }
 }
@@ -74,7 +83,7 @@ pin_project! {
     pub struct Bypassing<S: Service<R>, R> {
         #[pin]
         call: Oneshot<S, R>,
-        reason: Option<Bypass>,
+        reason: Option<Reason>,
     }
 }
 
@@ -84,11 +93,11 @@ pub(crate) fn pass<P: Rules, S: HttpService<B>, B>(
     group: &Arc<Group<P>>,
     service: S,
     request: Request<B>,
-    reason: Bypass,
+    reason: Reason,
 ) -> Replying<S, B> {
-    match Forwarded::find(request.extensions()).map(|forwarded| forwarded.is_for(group)) {
+    match Replay::find(request.extensions()).map(|replay| replay.is_for(group)) {
         // The member that asked could cache it, so that member loads it.
-        Some(true) => ResponseFuture::ready(Ok(Forwarded::receipt())),
+        Some(true) => ResponseFuture::ready(Ok(Replay::receipt())),
         Some(false) => ResponseFuture::bypass(Bypassing::new(service, request, None)),
         None => {
             group.counters.bypass(reason);
@@ -100,7 +109,7 @@ pub(crate) fn pass<P: Rules, S: HttpService<B>, B>(
 impl<S: Service<R>, R> Bypassing<S, R> {
     /// With no reason, the response gets no `Cache-Status`.
     #[inline]
-    pub(crate) fn new(service: S, request: R, reason: Option<Bypass>) -> Self {
+    pub(crate) fn new(service: S, request: R, reason: Option<Reason>) -> Self {
         Self { call: service.oneshot(request), reason }
     }
 }
@@ -113,7 +122,11 @@ impl<S: Service<R, Response = Response<B>>, R, B> Future for Bypassing<S, R> {
         let this = self.project();
         let mut response = ready!(this.call.poll(cx))?;
         if let Some(reason) = this.reason {
-            add_status(response.headers_mut(), reason.status());
+            add_status(response.headers_mut(), reason.bypass_status());
+            if matches!(reason, Reason::Key | Reason::Declined | Reason::Credentials) {
+                // It holds for a cache further out too.
+                response.extensions_mut().insert(DoNotCache);
+            }
         }
         Poll::Ready(Ok(response.map(ResponseBody::inner)))
     }

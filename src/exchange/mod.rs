@@ -2,9 +2,12 @@
 
 mod body;
 mod bypass;
-mod forward;
+mod companion;
+mod credentials;
+mod extensions;
 mod key;
-mod tags;
+mod options;
+mod replay;
 
 use http::{Request, Response};
 use http_body::Body;
@@ -12,12 +15,17 @@ use tower_service::Service;
 
 pub use self::{
     body::{RequestBody, ResponseBody},
-    tags::CacheTags,
+    companion::{Companion, CompanionFuture, CompanionLayer},
+    extensions::{CacheTags, DoNotCache, RemoveFromCache},
+    options::{CacheOptions, OptionsFuture, WithOptions},
+    replay::Replay,
 };
 pub(crate) use self::{
-    bypass::{Bypassing, add_status, pass},
-    forward::{Forwarded, Stack},
-    key::{KeyBytes, client_of, is_api_key, is_credential, put_digest, put_header, put_part},
+    bypass::{Bypassing, Predicates, add_status, pass},
+    companion::{Arrival, hold},
+    credentials::{CredentialRules, digest, looks_like_credential},
+    key::{KeyBytes, put_digest, put_header, put_part},
+    replay::Stack,
 };
 use crate::{error::BoxError, layer::ResponseFuture};
 

@@ -41,7 +41,7 @@ async fn open(pool: Pool, request: Request<LinkBody>) -> Result<Response<LinkBod
         cluster: Hello::cluster_in(request.headers()).into(),
         member: id.into(),
         run: crate::random::id(),
-        knows_marks: false,
+        level: 1,
     };
     let (link, outgoing) = Link::new(false);
     let mut response = Response::new(LinkBody::new(outgoing));
@@ -144,6 +144,7 @@ async fn read(client: &Client, group: Bytes, key: Bytes, context: Bytes) -> Resu
         }
     };
     Ok(Message::Answer(WireAnswer {
+        reason: None,
         life: Lifetime::until(clock.now().plus(left)),
         tags: Tags::default(),
         share: if left.is_zero() { Share::Once } else { Share::Store },

@@ -1,14 +1,13 @@
-//! The end of a flight: who gets the result, and whether it is stored.
+//! The end of a flight: whether its result is private, and how it is stored. `sharing.rs` gives
+//! a result that is not private to the waiters.
 
 use std::sync::Arc;
 
-use futures::FutureExt;
-
 use super::{
     Group,
+    approval::Approval,
     decide::Setback,
-    filling::Filling,
-    flight::{Ending, Shared, SharedBody},
+    flight::Ending,
     flights::Claim,
     local::Part,
     outcome::{Outcome, Unanswered},
@@ -16,11 +15,12 @@ use super::{
     shared, wire,
 };
 use crate::{
-    body::{Charged, Content, Filler, Payload, SMALL_BODY},
+    body::{Charged, Content},
     cluster::tier::Permit,
-    entry::{Answer, Item, Provenance, Share},
+    entry::{Answer, Item, Outage, Provenance, Share},
     error::Failure,
     peer::{link::Link, message::Message, stream::Stream},
+    reason::Reason,
     stats::{Count, Limit},
     time::Tick,
 };
@@ -48,6 +48,11 @@ pub(super) struct Unfinished<P: Rules> {
     /// This node's store had a stale entry when the flight started.
     pub(super) had_stale: bool,
     pub(super) lease: Option<Lease>,
+    /// The exchange with the peer that runs the load for this node.
+    pub(super) leased_to: Option<Arc<Stream>>,
+    /// This node called the service.
+    pub(super) ran_here: bool,
+    pub(super) approval: Option<Approval>,
     /// The right to put the result in the shared store.
     pub(super) permit: Option<Box<dyn Permit>>,
     /// The link that the body comes over, unless it comes from the service.
@@ -55,6 +60,31 @@ pub(super) struct Unfinished<P: Rules> {
 }
 
 impl<P: Rules> Unfinished<P> {
+    pub(super) fn new(
+        group: Arc<Group<P>>,
+        claim: Claim<P::Head>,
+        query: Arc<P::Query>,
+        stale: Stale<P>,
+        part: Option<Part>,
+    ) -> Self {
+        Self {
+            group,
+            claim,
+            query,
+            part,
+            is_stored: false,
+            had_stale: stale.is_some(),
+            stale,
+            is_stale_in_doubt: false,
+            lease: None,
+            leased_to: None,
+            ran_here: false,
+            approval: None,
+            permit: None,
+            sender: None,
+        }
+    }
+
     /// The entry that the load is given.
     pub(super) fn stale_for_load(&self) -> Stale<P> {
         let can_revalidate = |head| self.group.policy.can_revalidate(head);
@@ -62,30 +92,60 @@ impl<P: Rules> Unfinished<P> {
         stale.filter(|stale| !(self.is_stale_in_doubt && can_revalidate(&stale.item.head))).cloned()
     }
 
-    /// Tells the waiters, and the owner if the load was leased. Returns the leader's own outcome.
-    pub(super) fn end<E>(mut self, outcome: Outcome<P, E>) -> Outcome<P, E> {
-        let outcome = self.fall_back(outcome).map(|answer| self.within_limits(answer));
-        let ending = match outcome {
-            Ok(answer) if !answer.share.is_private() => return self.share(answer),
-            Ok(ref answer) => {
-                Ending::Setback(match self.group.policy.outage(&self.query, &answer.item.head) {
-                    Some(outage) => Setback::Outage(outage),
-                    None => Setback::Private { remember: answer.share == Share::Uncacheable },
-                })
-            }
-            Err(Unanswered::Failed(ref failure, _)) => Ending::Failed(failure.clone()),
-            Err(Unanswered::Setback(setback)) => Ending::Setback(setback),
-            Err(Unanswered::Absent) => Ending::Setback(Setback::Missed),
-        };
-        if let Ending::Setback(Setback::Private { remember: true }) = ending {
-            self.remember_private();
-            self.drop_stale();
+    /// Ends the flight, unless its result is one to share. Returns the leader's own outcome.
+    pub(super) fn settle<E>(&mut self, outcome: Outcome<P, E>) -> Outcome<P, E> {
+        let outcome = outcome.map(|answer| self.within_limits(answer));
+        if let Some(reason) = outcome.as_ref().ok().and_then(|answer| answer.provenance.reason) {
+            self.count_if_loaded_here(reason);
         }
-        self.withhold(ending);
+        let outcome = self.fall_back(outcome);
+        match &outcome {
+            Ok(answer) if !answer.share.is_private() => {}
+            Ok(answer) => {
+                let outage = self.group.policy.outage(&self.query, &answer.item.head);
+                self.keep_private(outage, answer.share == Share::Uncacheable);
+            }
+            Err(Unanswered::Failed(failure, _)) => self.withhold(Ending::Failed(failure.clone())),
+            Err(Unanswered::Setback(Setback::Private { remember })) => {
+                self.keep_private(None, *remember)
+            }
+            Err(Unanswered::Setback(setback)) => self.withhold(Ending::Setback(*setback)),
+            Err(Unanswered::Absent) => self.withhold(Ending::Setback(Setback::Missed)),
+        }
         outcome
     }
 
-    fn withhold(&mut self, ending: Ending<P::Head>) {
+    /// The result is only for the request that ran. With `remember`, the next will be too.
+    pub(super) fn keep_private(&mut self, outage: Option<Outage>, remember: bool) {
+        if remember && outage.is_none() {
+            self.remember_private();
+            self.drop_stale();
+        }
+        self.withhold(Ending::Setback(
+            outage.map_or(Setback::Private { remember }, Setback::Outage),
+        ));
+    }
+
+    /// For a reason that every node which gets the result knows.
+    pub(super) fn count_if_loaded_here(&self, reason: Reason) {
+        if self.ran_here {
+            self.group.counters.not_stored(reason);
+        }
+    }
+
+    /// For a result that could have been stored. Returns the reason if it holds for the cluster,
+    /// and not only for this node's hot copy.
+    pub(super) fn count_loss(&self, share: Share, reason: Reason) -> Option<Reason> {
+        let was_loaded = self.ran_here || self.leased_to.is_some();
+        let is_lost = share == Share::Store && was_loaded && self.part == Some(Part::Owned);
+        if is_lost {
+            self.group.counters.not_stored(reason);
+        }
+        Some(reason).filter(|_| is_lost || reason == Reason::Overtaken)
+    }
+
+    /// Tells the waiters, and the owner if the load was leased.
+    pub(super) fn withhold(&mut self, ending: Ending<P::Head>) {
         let message = match &ending {
             Ending::Failed(failure) => Some(Message::Failed(failure.clone())),
             Ending::Setback(setback) => wire::withheld(*setback),
@@ -114,6 +174,7 @@ impl<P: Rules> Unfinished<P> {
         self.group.counters.add(Count::Fallback);
         self.is_stored = true;
         let provenance = Provenance { loaded: true, stale: true, ..Provenance::default() };
+        self.approval = None;
         Ok(Answer { provenance, ..stale.answer(Share::Fallback) })
     }
 
@@ -125,74 +186,41 @@ impl<P: Rules> Unfinished<P> {
             answer.item.tags = Default::default();
         }
         if too_many_tags || too_long && !answer.share.is_private() {
-            answer.share = Share::Uncacheable;
+            (answer.share, answer.provenance.reason) = (Share::Uncacheable, Some(Reason::TooLarge));
             self.group.counters.limits.add(Limit::EntrySize);
+        }
+        if !answer.share.is_private() {
+            answer.item.tags.add(self.group.policy.tag_of_key(&self.claim.key().bytes));
+        }
+        // Only the owner's flights fill the cache, and this one went straight to the service.
+        if answer.share == Share::Store
+            && self.ran_here
+            && self.part.is_none()
+            && self.lease.is_none()
+        {
+            answer.provenance.reason = Some(Reason::Uncacheable);
         }
         answer
     }
 
-    fn share<E>(mut self, mut answer: Answer<P::Head>) -> Outcome<P, E> {
-        let group = self.group.clone();
-        let item = Item { head: group.policy.for_others(&answer.item.head), ..answer.item.clone() };
-        let Answer { share, provenance, .. } = answer;
-        if share == Share::Once {
-            self.drop_stale();
-        }
-        answer.body.gather(SMALL_BODY).now_or_never();
-        let (body, source) = match answer.body {
-            Payload::Whole(content) => {
-                (SharedBody::Whole(self.keep_whole(&item, share, content)), None)
-            }
-            source => {
-                let length =
-                    source.length().map_or(0, |n| usize::try_from(n).unwrap_or(usize::MAX));
-                let Some(charge) = group.local.reserve(length, self.claim.waiters() > 0) else {
-                    self.give_up_on_memory(share);
-                    self.withhold(Ending::Setback(Setback::Unbuffered));
-                    return Ok(Answer { body: source, ..answer });
-                };
-                let filler = Filler::new(source.length(), charge);
-                let variant = group.policy.variant_for(&self.query, Some(&item.head));
-                self.claim.add_lane(group.lane_of(self.claim.key(), &variant));
-                (SharedBody::Filling(filler.fill().clone()), Some((source, filler)))
-            }
-        };
-        let outage = group.policy.outage(&self.query, &item.head);
-        let shared = Shared { item: item.clone(), share, provenance, body, outage };
-        // Both readers exist before the first byte is moved, so neither can miss the start.
-        if let Some((lease, answer)) = self.lease.take().and_then(|l| Some((l, shared.answer()?))) {
-            match wire::pack(&group, answer, lease.granted) {
-                Ok(packed) => {
-                    group.node().tasks.spawn(async move { packed.send_last(&lease.stream).await })
-                }
-                Err(_) => {
-                    lease.stream.send_last(&Message::Withheld { remember: true, outage: None })
-                }
-            }
-        }
-        let leaders = shared.answer().map(|shared| Answer { item: answer.item, ..shared });
-        self.claim.end(Ending::Shared(shared));
-        if let Some((source, filler)) = source {
-            tokio::spawn(Filling { flight: self, item, share }.run(source, filler));
-        }
-        leaders.ok_or(Setback::Missed.into())
-    }
-
-    /// Returns the body for the waiters, which is charged for as long as any of them has it.
-    fn keep_whole(&mut self, item: &Item<P::Head>, share: Share, content: Content) -> Content {
+    /// Returns the body for the waiters, which is charged for as long as any of them has it, and
+    /// the reason if it could not be stored.
+    pub(super) fn keep_whole(
+        &mut self,
+        item: &Item<P::Head>,
+        share: Share,
+        content: Content,
+    ) -> (Content, Option<Reason>) {
         let budget = self.group.local.budget.clone();
         if self.is_stored {
-            return content;
+            return (content, None);
         } else if !self.would_store(share) {
-            return budget.follow(content).content().clone();
+            return (budget.follow(content).content().clone(), None);
         } else if budget.reserve(content.data.len()).is_none() {
-            self.give_up_on_memory(share);
-            return budget.follow(content).content().clone();
+            return (budget.follow(content).content().clone(), self.give_up_on_memory(share));
         }
         let body = budget.follow(content.detach());
-        let content = body.content().clone();
-        self.store(item.clone(), body);
-        content
+        (body.content().clone(), self.store(item.clone(), body))
     }
 
     /// Whether this node keeps a complete result of this kind. Any that may be stored shows that
@@ -207,23 +235,25 @@ impl<P: Rules> Unfinished<P> {
             && !self.group.node().is_closed()
     }
 
-    pub(super) fn store(&mut self, item: Item<P::Head>, body: Charged) {
+    /// Returns the reason if it could not.
+    pub(super) fn store(&mut self, item: Item<P::Head>, body: Charged) -> Option<Reason> {
         let (group, part) = (&self.group, self.part.unwrap_or(Part::Hot));
         let for_tier =
             self.permit.take().map(|permit| (permit, item.clone(), body.content().clone()));
-        if group.local.keep(&group.policy, &self.claim, item, body, part)
-            && let Some((permit, item, content)) = for_tier
-            && let Ok(deposit) = shared::deposit(group, &item, &content)
-        {
-            permit.keep(deposit);
+        if let Err(reason) = group.local.keep(&group.policy, &self.claim, item, body, part) {
+            return self.count_loss(Share::Store, reason);
         }
+        let (permit, item, content) = for_tier?;
+        permit.keep(shared::deposit(group, &item, &content).ok()?);
+        None
     }
 
-    pub(super) fn give_up_on_memory(&mut self, share: Share) {
+    pub(super) fn give_up_on_memory(&mut self, share: Share) -> Option<Reason> {
         self.group.counters.limits.add(Limit::HeldMemory);
         if share == Share::Store {
             self.drop_stale();
         }
+        self.count_loss(share, Reason::Memory)
     }
 
     pub(super) fn remember_private(&self) {
@@ -231,7 +261,7 @@ impl<P: Rules> Unfinished<P> {
     }
 
     /// The service has given something that is not stored, so the old entry is out of date.
-    fn drop_stale(&mut self) {
+    pub(super) fn drop_stale(&mut self) {
         if self.had_stale || self.stale.is_some() {
             let Group { local, policy, .. } = &*self.group;
             let is_current = local.drop_entry(policy, &self.claim, &self.query);

@@ -1,20 +1,37 @@
 //! Moves a body from its source to its readers, and into the store if it ends within the limits.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    pin::pin,
+    sync::{Arc, Weak},
+    time::Duration,
+};
 
 use bytes::Bytes;
+use futures::future::OptionFuture;
 use http_body::Frame;
 use http_body_util::BodyExt;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::{ending::Unfinished, local::Part, policy::Rules};
+use super::{
+    decide::Setback,
+    ending::Unfinished,
+    flight::Ending,
+    local::Part,
+    policy::Rules,
+    sharing::{self, Unapproved},
+};
 use crate::{
-    body::{Filler, Payload, SMALL_BODY},
+    body::{Budget, Filler, Payload, SMALL_BODY},
     entry::{Item, Share},
     error::BoxError,
+    peer::stream::Stream,
+    reason::Reason,
     stats::{Limit, LimitCounts},
 };
 
+/// How long a body that may be endless goes on after its last caller has left. A HEAD, or a
+/// request that gets a 304, leaves at once, and should still fill the cache.
+const UNREAD_FOR: Duration = Duration::from_millis(1500);
 /// What is read ahead of the only reader of a body that is not kept.
 const READ_AHEAD: usize = 64 << 10;
 /// How long a body from the owner may pause before any member's loss counts against it. The owner
@@ -29,38 +46,84 @@ pub(super) struct Filling<P: Rules> {
     pub(super) flight: Unfinished<P>,
     pub(super) item: Item<P::Head>,
     pub(super) share: Share,
+    /// The exchange with the owner, if this node runs the load under a lease.
+    pub(super) owner: Option<Weak<Stream>>,
+}
+
+/// Why a body is no longer buffered.
+enum Stop {
+    Ended,
+    Failed(&'static str),
+    /// It goes on to the readers that it has, and is not stored.
+    NotKept,
 }
 
 impl<P: Rules> Filling<P> {
-    pub(super) async fn run(mut self, mut source: Payload, filler: Filler) {
+    pub(super) async fn run(
+        mut self,
+        mut source: Payload,
+        filler: Filler,
+        mut unapproved: Option<Unapproved<P::Head>>,
+    ) {
+        // A slow body must not keep the entry that it replaces alive.
+        self.flight.had_stale |= self.flight.stale.take().is_some();
+        let stop = self.buffer(&mut source, &filler, &mut unapproved).await;
+        if let Stop::Ended = stop {
+            let Some(Unapproved { shared, ruling }) = unapproved else {
+                self.store(&filler);
+                return filler.finish(Ok(()));
+            };
+            // A layer on the way out may be waiting for the whole body.
+            filler.finish(Ok(()));
+            let (ruling, _receipt) = ruling.await;
+            if sharing::obey(&mut self.flight, shared, ruling) {
+                self.store(&filler);
+            }
+            return;
+        } else if unapproved.take().is_some() {
+            self.flight.withhold(Ending::Setback(Setback::Unbuffered));
+        }
+        let group = &self.flight.group;
+        let (stall, limits) = (group.settings.load_timeout, group.counters.limits.clone());
+        // A reader that tries again must not find this flight, nor an endless body keep the node.
+        drop(self);
+        match stop {
+            Stop::Failed(why) => filler.finish(Err(why)),
+            _ => pass_through(source, filler, stall, limits).await,
+        }
+    }
+
+    async fn buffer(
+        &mut self,
+        source: &mut Payload,
+        filler: &Filler,
+        unapproved: &mut Option<Unapproved<P::Head>>,
+    ) -> Stop {
         let group = self.flight.group.clone();
         let (stall, mut length) = (group.settings.load_timeout, 0);
         let unwanted_after = group.clock.now().plus(stall);
-        // A slow body must not keep the entry that it replaces alive.
-        self.flight.had_stale |= self.flight.stale.take().is_some();
-        loop {
-            let too_costly = async {
-                filler.deserted().await;
-                if !group.local.budget.is_spent() {
-                    std::future::pending::<()>().await;
-                }
-            };
+        let lease = (self.owner.take(), self.flight.leased_to.clone());
+        let mut unwanted = pin!(unwanted(filler, &group.local.budget, source.length(), lease));
+        let reason = loop {
+            let ruling = OptionFuture::from(unapproved.as_mut().map(|result| &mut result.ruling));
             let next = tokio::select! {
                 biased;
-                next = timeout(stall, self.next_frame(&mut source)) => next,
-                // Small bodies are never refused, so those that nobody reads must give way.
-                () = too_costly => break self.flight.give_up_on_memory(self.share),
+                Some((ruling, _receipt)) = ruling => {
+                    let shared = unapproved.take().map(|result| result.shared);
+                    if shared.is_some_and(|shared| sharing::obey(&mut self.flight, shared, ruling)) {
+                        continue;
+                    }
+                    return Stop::NotKept;
+                }
+                reason = &mut unwanted => break reason,
+                next = timeout(stall, self.next_frame(source)) => next,
             };
             let frame = match next {
                 Ok(Some(Ok(frame))) => frame,
-                Ok(None) => {
-                    self.store(&filler);
-                    return filler.finish(Ok(()));
-                }
+                Ok(None) => return Stop::Ended,
                 failed => {
-                    // First, so that a reader that tries again does not find this flight.
-                    drop(self);
-                    return filler.finish(Err(if failed.is_ok() { CUT_SHORT } else { STALLED }));
+                    self.flight.count_loss(self.share, Reason::Failed);
+                    return Stop::Failed(if failed.is_ok() { CUT_SHORT } else { STALLED });
                 }
             };
             length += frame.data_ref().map_or(0, Bytes::len);
@@ -68,18 +131,18 @@ impl<P: Rules> Filling<P> {
             if length > group.settings.max_entry {
                 group.counters.limits.add(Limit::EntrySize);
                 self.flight.remember_private();
-                break;
+                break Reason::TooLarge;
             } else if !had_room {
-                self.flight.give_up_on_memory(self.share);
-                break;
+                break Reason::Memory;
             } else if group.clock.now() > unwanted_after && filler.readers() == 0 {
-                break;
+                break Reason::Abandoned;
             }
-        }
-        // An endless body must not keep the node alive.
-        let limits = group.counters.limits.clone();
-        drop((self, group));
-        pass_through(source, filler, stall, limits).await;
+        };
+        match reason {
+            Reason::Memory => self.flight.give_up_on_memory(self.share),
+            reason => self.flight.count_loss(self.share, reason),
+        };
+        Stop::NotKept
     }
 
     /// Closes the flight if the member that sends the body seems to be gone. Its readers go on
@@ -107,6 +170,41 @@ impl<P: Rules> Filling<P> {
             let body = self.flight.group.local.budget.follow(filler.content());
             filler.replace_chunks(body.content().data.clone());
             self.flight.store(self.item, body);
+        }
+    }
+}
+
+/// Resolves when a body that nobody reads is to be given up. Under a lease, the holder tells the
+/// owner when its callers have left, and the owner, which knows of the others, decides.
+async fn unwanted(
+    filler: &Filler,
+    budget: &Budget,
+    length: Option<u64>,
+    (mut owner, holder): (Option<Weak<Stream>>, Option<Arc<Stream>>),
+) -> Reason {
+    loop {
+        let is_unread = filler.readers() == 0;
+        match filler.unread_from(UNREAD_FOR).filter(|_| length.is_none()) {
+            // Small bodies are never refused, so those that nobody reads must give way.
+            _ if is_unread && budget.is_spent() => return Reason::Memory,
+            Some(from) if from > Instant::now() => {
+                let _over = timeout_at(from, filler.departure()).await;
+            }
+            Some(_) if is_unread => {
+                OptionFuture::from(holder.as_deref().map(Stream::unwanted)).await;
+                let is_over = filler.unread_from(UNREAD_FOR).is_some_and(|at| at <= Instant::now());
+                if is_over && filler.readers() == 0 {
+                    return Reason::Abandoned;
+                }
+            }
+            Some(_) => {
+                owner
+                    .take()
+                    .and_then(|owner| owner.upgrade())
+                    .inspect(|owner| owner.say_unwanted());
+                filler.departure().await;
+            }
+            None => filler.departure().await,
         }
     }
 }

@@ -1,11 +1,14 @@
 //! A flight: a result that this node is waiting for, as its waiters see it.
 
-use std::sync::{
-    Arc, OnceLock,
-    atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
+use std::{
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
+    },
+    time::Duration,
 };
 
-use tokio::sync::Notify;
+use tokio::{sync::Notify, time::Instant};
 
 use super::decide::{Route, Setback};
 use crate::{
@@ -15,6 +18,9 @@ use crate::{
     peer::message::Want,
     removals::{Hashes, Position, Watch},
 };
+
+/// A client's next try can arrive this long before the news that it gave up the last.
+const RETRY_LEAD: Duration = Duration::from_millis(250);
 
 /// How a flight ended, for its waiters.
 #[derive(Debug)]
@@ -84,9 +90,13 @@ impl Purpose {
 pub(super) struct Flight<H> {
     watch: Watch,
     purpose: Purpose,
+    started: Instant,
     waiters: AtomicUsize,
     /// How many have ever joined.
     joined: AtomicUsize,
+    /// Those who came before anyone gave up, and are still waiting.
+    interested: AtomicUsize,
+    has_lost_one: AtomicBool,
     closed: AtomicBool,
     ended: OnceLock<Ended<H>>,
     wake: Notify,
@@ -94,8 +104,19 @@ pub(super) struct Flight<H> {
 
 impl<H> Flight<H> {
     pub(super) fn new(watch: Watch, purpose: Purpose) -> Arc<Self> {
-        let (waiters, joined, closed, ended, wake) = Default::default();
-        Arc::new(Self { watch, purpose, waiters, joined, closed, ended, wake })
+        let (waiters, joined, interested, has_lost_one, closed, ended, wake) = Default::default();
+        Arc::new(Self {
+            watch,
+            purpose,
+            started: Instant::now(),
+            waiters,
+            joined,
+            interested,
+            has_lost_one,
+            closed,
+            ended,
+            wake,
+        })
     }
 
     pub(super) fn id(&self) -> usize {
@@ -135,6 +156,41 @@ impl<H> Flight<H> {
         Waiter { flight: self.clone(), number, is_early, is_newer: began > self.watch.start }
     }
 
+    /// Later waiters do not count, or a steady trickle would keep a hung load open.
+    pub(super) fn interest(self: &Arc<Self>) -> Option<Interest<H>> {
+        (!self.has_lost_one.load(SeqCst)).then(|| {
+            self.interested.fetch_add(1, SeqCst);
+            Interest(self.clone(), Instant::now())
+        })
+    }
+
+    /// Resolves once all those who first waited for it have given up.
+    pub(super) async fn deserted(&self) {
+        let is_deserted = || self.has_lost_one.load(SeqCst) && self.interested.load(SeqCst) == 0;
+        self.until(|| is_deserted().then_some(())).await;
+    }
+
+    pub(super) async fn ending(&self) -> &Ending<H> {
+        self.until(|| self.ended().map(|ended| &ended.ending)).await
+    }
+
+    async fn until<T>(&self, reached: impl Fn() -> Option<T>) -> T {
+        loop {
+            let woken = self.wake.notified();
+            if let Some(reached) = reached() {
+                return reached;
+            }
+            woken.await;
+        }
+    }
+
+    /// Sends the waiters round again, while the load goes on.
+    pub(super) fn release_waiters(&self) {
+        let ending = Ending::Setback(Setback::Missed);
+        self.end(Ended { ending, tags: Hashes::new(), lost_a_tag: false });
+        self.wake_waiters();
+    }
+
     /// Only a result that may be stored is of use to later reads.
     pub(super) fn end(&self, ended: Ended<H>) {
         if !matches!(ended.ending, Ending::Shared(Shared { share: Share::Store, .. })) {
@@ -145,6 +201,31 @@ impl<H> Flight<H> {
 
     pub(super) fn wake_waiters(&self) {
         self.wake.notify_waiters();
+    }
+}
+
+/// Dropped before the flight has ended, it says that its holder gave up.
+pub(super) struct Interest<H>(Arc<Flight<H>>, Instant);
+
+impl<H> Interest<H> {
+    /// Resolves if its holder came so shortly before another gave up that it may be that one's retry.
+    pub(super) async fn came_late(&self) {
+        let Self(flight, joined) = self;
+        flight.until(|| flight.has_lost_one.load(SeqCst).then_some(())).await;
+        if joined.elapsed() >= RETRY_LEAD.min(flight.started.elapsed() / 2) {
+            std::future::pending().await
+        }
+    }
+}
+
+impl<H> Drop for Interest<H> {
+    fn drop(&mut self) {
+        if self.0.ended().is_none() {
+            let is_first = !self.0.has_lost_one.swap(true, SeqCst);
+            if self.0.interested.fetch_sub(1, SeqCst) == 1 || is_first {
+                self.0.wake_waiters();
+            }
+        }
     }
 }
 
@@ -159,7 +240,7 @@ pub(super) struct Waiter<H> {
 }
 
 impl<H> Waiter<H> {
-    pub(super) fn flight(&self) -> &Flight<H> {
+    pub(super) fn flight(&self) -> &Arc<Flight<H>> {
         &self.flight
     }
 
@@ -172,13 +253,7 @@ impl<H> Waiter<H> {
     }
 
     pub(super) async fn ending(&self) -> &Ending<H> {
-        loop {
-            let woken = self.flight.wake.notified();
-            if let Some(ended) = self.flight.ended() {
-                return &ended.ending;
-            }
-            woken.await;
-        }
+        self.flight.ending().await
     }
 
     /// The key was checked when it joined. So were the tags, unless it came early.

@@ -193,6 +193,11 @@ impl<H> Claim<H> {
         &self.watch.key
     }
 
+    /// `None` if nobody can join it.
+    pub(super) fn flight(&self) -> Option<&Arc<Flight<H>>> {
+        self.flight.as_ref()
+    }
+
     /// Zero if nobody can join it.
     pub(super) fn flight_id(&self) -> usize {
         self.flight.as_deref().map_or(0, Flight::id)

@@ -119,7 +119,7 @@ fn adopt<P: Rules>(group: &Group<P>, claim: &Claim<P::Head>, theirs: Entry<P::He
     });
     !have_better
         && !group.node().is_closed()
-        && group.local.keep(&group.policy, claim, item, body, Part::Owned)
+        && group.local.keep(&group.policy, claim, item, body, Part::Owned).is_ok()
 }
 
 pub(super) async fn serve_copy<P: Rules>(

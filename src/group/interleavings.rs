@@ -111,7 +111,8 @@ impl World {
     fn load(&self, claim: &Claim<usize>) -> usize {
         self.loads.fetch_add(1, SeqCst);
         let item = item(self.source.load(SeqCst));
-        self.local.keep(&Versions, claim, item.clone(), Default::default(), Part::Owned);
+        let _overtaken =
+            self.local.keep(&Versions, claim, item.clone(), Default::default(), Part::Owned);
         let (body, provenance) = (SharedBody::Whole(Content::default()), Default::default());
         let shared =
             Shared { item: item.clone(), share: Share::Store, provenance, body, outage: None };

@@ -1,6 +1,6 @@
 //! Getting a flight's result: from the owner, the previous owner, the shared store or the service.
 
-use std::{sync::Arc, time::Duration};
+use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use tokio::time::{sleep, timeout};
 use tracing::Instrument;
@@ -14,7 +14,7 @@ use super::{
     local::Part,
     outcome::{Outcome, Requester, Unanswered},
     policy::{Fit, Load, Rules, Stale},
-    shared, wire,
+    result, shared, wire,
 };
 use crate::{
     cluster::{
@@ -37,6 +37,10 @@ const MAX_FETCHES: usize = 4;
 const FIRST_LOCK_POLL: Duration = Duration::from_millis(5);
 const LAST_LOCK_POLL: Duration = Duration::from_millis(100);
 
+/// How long a load keeps later reads waiting once all those who first waited for it have given up.
+/// It may be hung, or only slow, so it goes on beside the next.
+const DESERTED_FOR: Duration = Duration::from_secs(2);
+
 /// A flight, from its start until it has a result.
 pub(super) struct Leader<P: Rules> {
     flight: Unfinished<P>,
@@ -50,21 +54,7 @@ impl<P: Rules> Leader<P> {
         stale: Stale<P>,
         part: Option<Part>,
     ) -> Self {
-        let (had_stale, (lease, permit, sender, is_stored)) = (stale.is_some(), Default::default());
-        let flight = Unfinished {
-            group,
-            claim,
-            query,
-            part,
-            stale,
-            had_stale,
-            is_stale_in_doubt: false,
-            lease,
-            permit,
-            sender,
-            is_stored,
-        };
-        Self { flight }
+        Self { flight: Unfinished::new(group, claim, query, stale, part) }
     }
 
     /// A flight that others may join runs on a task of its own, so that it outlives its caller.
@@ -83,24 +73,46 @@ impl<P: Rules> Leader<P> {
             group.counters.add(Count::Refresh);
         }
         let span = tracing::debug_span!("flight", group = group.name()).or_current();
+        let (flight, limits) = (self.flight.claim.flight().cloned(), group.counters.limits.clone());
         let work = async move {
-            let outcome = match (route, owner) {
-                (Route::Ask(_), Some(owner)) => {
-                    self.ask(&owner, want, company, &mut requester).await
-                }
-                (Route::Direct, _) => {
-                    let apart = company != Company::Shared && want == Want::Read;
-                    Box::pin(load::run(&mut self.flight, &mut requester, apart)).await
-                }
-                _ => Box::pin(self.own(&read, company, &mut requester)).await,
+            let release = async {
+                let flight = flight?;
+                flight.deserted().await;
+                Box::pin(sleep(DESERTED_FOR)).await;
+                limits.add(Limit::DesertedLoad);
+                flight.release_waiters();
+                None::<Infallible>
             };
-            (self.flight.end(outcome), requester)
+            let outcome = tokio::select! {
+                biased;
+                outcome = self.fetch(&read, route, company, owner, &mut requester) => outcome,
+                Some(never) = release => match never {},
+            };
+            (result::end(self.flight, outcome), requester)
         };
         let work = Box::pin(work.instrument(span));
         if company != Company::Shared {
             return work.await;
         }
         tokio::spawn(work).await.unwrap_or_else(|_| (Err(Failure::Panic.into()), Requester::Spent))
+    }
+
+    async fn fetch<L: Load<P>>(
+        &mut self,
+        read: &Read,
+        route: Route,
+        company: Company,
+        owner: Option<Arc<Session>>,
+        requester: &mut Requester<L>,
+    ) -> Outcome<P, L::Error> {
+        match (route, owner) {
+            (Route::Ask(_), Some(owner)) => self.ask(&owner, read.want(), company, requester).await,
+            (Route::Direct, _) => {
+                let apart = company != Company::Shared && read.want() == Want::Read;
+                Box::pin(load::run(&mut self.flight, requester, apart)).await
+            }
+            _ => Box::pin(self.own(read, company, requester)).await,
+        }
     }
 
     async fn ask<L: Load<P>>(
@@ -116,10 +128,38 @@ impl<P: Rules> Leader<P> {
             self.flight.part = None;
         }
         let query = group.policy.encode_query(&self.flight.query);
-        let ask = Call::Ask(key, Ask { want, alone: company == Company::Alone, query });
+        let must_lease = matches!(requester, Requester::Caller(load) if load.has_approval());
+        let ask = Call::Ask(key, Ask { want, alone: company == Company::Alone, must_lease, query });
         let (asked, stream) = (group.clock.now(), Arc::new(group.call(owner, ask)));
+        let (flight, to_owner) = (self.flight.claim.flight().cloned(), Arc::downgrade(&stream));
+        let tell_owner = async {
+            flight?.deserted().await;
+            to_owner.upgrade()?.say_unwanted();
+            None::<Infallible>
+        };
+        tokio::select! {
+            biased;
+            outcome = self.hear_owner(owner, stream, asked, requester) => outcome,
+            Some(never) = tell_owner => match never {},
+        }
+    }
+
+    async fn hear_owner<L: Load<P>>(
+        &mut self,
+        owner: &Session,
+        stream: Arc<Stream>,
+        asked: Tick,
+        requester: &mut Requester<L>,
+    ) -> Outcome<P, L::Error> {
+        let group = self.flight.group.clone();
+        let released = async { Some(self.flight.claim.flight()?.ending().await) };
         // The owner times the load, and pings show whether it is alive. This is only a backstop.
-        let Ok(reply) = timeout(group.settings.max_asking(), stream.recv()).await else {
+        let reply = tokio::select! {
+            biased;
+            reply = timeout(group.settings.max_asking(), stream.recv()) => reply,
+            Some(_) = released => return Err(Setback::Missed.into()),
+        };
+        let Ok(reply) = reply else {
             group.counters.limits.add(Limit::PeerWait);
             return Err(Failure::Timeout.into());
         };

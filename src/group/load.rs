@@ -2,10 +2,11 @@
 
 use std::{panic::AssertUnwindSafe, sync::atomic::Ordering::SeqCst, time::Duration};
 
-use futures::FutureExt;
+use futures::{FutureExt, future::OptionFuture};
 use tokio::time::timeout;
 
 use super::{
+    approval::Approval,
     decide::Setback,
     ending::Unfinished,
     outcome::{Asker, Outcome, Requester, Unanswered},
@@ -16,6 +17,7 @@ use crate::{
     entry::{Answer, Share},
     error::Failure,
     peer::{message::Message, stream::Lost},
+    reason::Reason,
     stats::Count,
 };
 
@@ -41,13 +43,24 @@ pub(super) async fn run<P: Rules, L: Load<P>>(
 ) -> Outcome<P, L::Error> {
     let mut answer = match std::mem::replace(requester, Requester::Spent) {
         Requester::Nobody | Requester::Spent => Err(Unanswered::Absent),
-        Requester::Caller(load) => {
+        Requester::Caller(mut load) => {
             let failed = |error| Unanswered::Failed(L::describe(&error), Some(error));
-            let stale = flight.stale_for_load();
+            let (stale, mut approval) = (flight.stale_for_load(), load.take_approval());
+            let load = async {
+                tokio::select! {
+                    biased;
+                    loaded = load.run(stale, apart) => loaded.map_err(failed),
+                    Some(()) = OptionFuture::from(approval.as_mut().map(Approval::caller_left)) => {
+                        Err(Setback::Missed.into())
+                    }
+                }
+            };
             let timed = !apart || flight.claim.has_slot();
-            supervise(flight, timed, async { load.run(stale, apart).await.map_err(failed) }).await
+            let outcome = supervise(flight, timed, load).await;
+            flight.approval = approval;
+            outcome
         }
-        Requester::Peer(asker) => match prepare(flight).await {
+        Requester::Peer(asker) => match prepare(flight, &asker).await {
             Some(load) => supervise(flight, true, load.map(|loaded| Ok(loaded?))).await,
             None => {
                 let leased = timeout(flight.group.settings.load_timeout, lease(flight, &asker));
@@ -60,18 +73,20 @@ pub(super) async fn run<P: Rules, L: Load<P>>(
     Ok(answer)
 }
 
-async fn prepare<P: Rules>(flight: &Unfinished<P>) -> Option<Prepared<P>> {
-    let (loader, key) = (flight.group.loader()?, &flight.claim.key().bytes);
+async fn prepare<P: Rules>(flight: &Unfinished<P>, asker: &Asker) -> Option<Prepared<P>> {
+    let (loader, key) =
+        (flight.group.loader().filter(|_| !asker.must_lease)?, &flight.claim.key().bytes);
     let prepare = async { loader.prepare(key, &flight.query, flight.stale_for_load()).await };
     timeout(PREPARE_TIMEOUT, AssertUnwindSafe(prepare).catch_unwind()).await.ok()?.ok()?
 }
 
 /// Counts and times a load, and turns its panic or its lateness into a failure.
 async fn supervise<P: Rules, E>(
-    flight: &Unfinished<P>,
+    flight: &mut Unfinished<P>,
     timed: bool,
     load: impl Future<Output = Outcome<P, E>>,
 ) -> Outcome<P, E> {
+    flight.ran_here = true;
     let group = &flight.group;
     group.counters.add(Count::Load);
     let start = group.clock.now();
@@ -85,7 +100,13 @@ async fn supervise<P: Rules, E>(
         Err(_) => Err(Failure::Timeout.into()),
     };
     group.counters.load_latency.record(start, group.clock.now());
-    let failed = matches!(outcome, Err(_) | Ok(Answer { share: Share::Error, .. }));
+    match &outcome {
+        Err(Unanswered::Setback(_)) => group.counters.not_stored(Reason::Abandoned),
+        Err(_) => group.counters.not_stored(Reason::Failed),
+        Ok(_) => {}
+    }
+    let failed =
+        matches!(outcome, Err(Unanswered::Failed(..)) | Ok(Answer { share: Share::Error, .. }));
     if failed {
         group.counters.add(Count::LoadError);
     }
@@ -96,7 +117,7 @@ async fn supervise<P: Rules, E>(
 /// Has the asker load, and takes its result.
 async fn lease<P: Rules, E>(
     flight: &mut Unfinished<P>,
-    Asker { stream, asked, leased }: &Asker,
+    Asker { stream, asked, leased, .. }: &Asker,
 ) -> Result<Outcome<P, E>, Lost> {
     let group = &*flight.group;
     group.counters.add(Count::Lease);
@@ -108,7 +129,7 @@ async fn lease<P: Rules, E>(
     if let Some(stale) = stale {
         stale.send(stream).await?;
     }
-    flight.sender = Some(stream.link().clone());
+    (flight.sender, flight.leased_to) = (Some(stream.link().clone()), Some(stream.clone()));
     match wire::outcome(group, stream, stream.recv().await?, granted).await? {
         Err(Unanswered::Failed(Failure::Timeout, _))
         | Err(Unanswered::Absent | Unanswered::Setback(Setback::Unreadable)) => Err(Lost),

@@ -16,6 +16,7 @@ use super::{
 use crate::{
     body::{Budget, Charge, Charged},
     entry::{Item, Tags, Target},
+    reason::Reason,
     removals::{Bringing, Cause, HashedKey, Removals, Validity},
     stats::{Limit, LimitCounts},
     store::{Entry, Storage, Variants},
@@ -114,19 +115,19 @@ impl<P: Rules> Local<P> {
         self.store.capacity(part == Part::Hot) > 0
     }
 
-    /// Stores a result unless it has been overtaken. Says whether it is one to keep, so that the
-    /// shared store may have it too.
+    /// Stores a result unless it has been overtaken. If it is one to keep, the shared store may
+    /// have it too.
     pub(super) fn keep(
         &self,
         policy: &P,
         claim: &Claim<P::Head>,
-        item: Item<P::Head>,
+        mut item: Item<P::Head>,
         body: Charged,
         part: Part,
-    ) -> bool {
-        let Some((head, head_size)) = policy.for_store(&item.head, body.content()) else {
-            return false;
-        };
+    ) -> Result<(), Reason> {
+        let (head, head_size) =
+            policy.for_store(&item.head, body.content()).ok_or(Reason::Status)?;
+        item.tags.add(policy.tag_of_key(&claim.key().bytes));
         let fits = body.content().data.len().max(head_size) <= self.settings.max_entry + FRAMING;
         if !fits {
             self.limits.add(Limit::EntrySize);
@@ -145,7 +146,8 @@ impl<P: Rules> Local<P> {
         if stored == Err(Validity::Unknown) {
             self.limits.add(Limit::Removals);
         }
-        fits && stored.is_ok()
+        stored.map_err(|_| Reason::Overtaken)?;
+        if fits { Ok(()) } else { Err(Reason::TooLarge) }
     }
 
     /// The service has given something that is not stored, so the entry that suits `query` is out
@@ -191,9 +193,9 @@ impl<P: Rules> Local<P> {
         let key = [Target::Key(claim.key().bytes.clone())];
         let _removing = self.flights.begin_removal(&key, Cause::Set);
         self.private_keys.remove_all(claim.key().hash);
-        if !value()
-            .is_some_and(|item| self.keep(policy, claim, item, Charged::default(), Part::Owned))
-        {
+        if !value().is_some_and(|item| {
+            self.keep(policy, claim, item, Charged::default(), Part::Owned).is_ok()
+        }) {
             self.store.remove(&key[0]).await;
         }
     }

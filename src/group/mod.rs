@@ -2,6 +2,7 @@
 //!
 //! Start with `read.rs`, and then `decide/`, which has its rules.
 
+mod approval;
 mod decide;
 mod ending;
 mod filling;
@@ -17,9 +18,11 @@ mod outcome;
 mod policy;
 mod private_keys;
 mod read;
+mod result;
 mod serve;
 mod settings;
 mod shared;
+mod sharing;
 mod slots;
 mod wire;
 mod write;
@@ -36,6 +39,7 @@ use tokio::time::timeout;
 
 use self::local::Local;
 pub(crate) use self::{
+    approval::{Approval, Approver},
     decide::Read,
     outcome::Requester,
     policy::{Fit, Load, NoLoad, OwnerLoad, Prepared, Rules, Stale},
@@ -87,13 +91,13 @@ impl<P: Rules> Group<P> {
                 .map(|t| t.for_group(name, me.clone())),
             local: Local::new(&settings, clock, counters.limits.clone()),
             loader: Mutex::new(None),
-            cluster,
+            cluster: cluster.for_group(),
             clock,
             policy,
             counters,
             settings,
         });
-        group.node().groups.add(name, Arc::<Self>::downgrade(&group))?;
+        cluster.add_group(name, Arc::<Self>::downgrade(&group))?;
         Ok(group)
     }
 
@@ -140,7 +144,7 @@ impl<P: Rules> Group<P> {
     async fn may_keep_from(&self, peer: &Session, key: &[u8]) -> bool {
         let Some(tier) = &self.tier else { return true };
         tier.follow(key).await;
-        peer.hello.knows_marks || !tier.has_outside_writers()
+        !peer.hello.is_first_release() || !tier.has_outside_writers()
     }
 
     /// Bounds an exchange with a member, which may answer pings and still be stuck.

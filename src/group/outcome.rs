@@ -28,6 +28,7 @@ pub(crate) struct Asker {
     pub(super) stream: Arc<Stream>,
     /// When its request arrived.
     pub(super) asked: Tick,
+    pub(super) must_lease: bool,
     /// It was told to load, so it needs no answer.
     pub(super) leased: AtomicBool,
 }

@@ -5,6 +5,7 @@ use std::{hash::Hash, sync::Arc};
 use bytes::Bytes;
 use futures::future::BoxFuture;
 
+use super::approval::Approval;
 use crate::{
     body::Content,
     entry::{Answer, Item, Outage},
@@ -61,6 +62,11 @@ pub trait Rules: Send + Sync + Sized + 'static {
     /// Whether `new` takes the place of `old`, or is stored beside it.
     fn replaces(&self, _new: &Self::Head, _old: &Self::Head) -> bool {
         true
+    }
+
+    /// A tag that follows from the key, and that an entry from an older member may lack.
+    fn tag_of_key(&self, _key: &[u8]) -> Option<Bytes> {
+        None
     }
 
     /// Tells a key's variants apart in the shared store.
@@ -121,6 +127,16 @@ pub(crate) trait Load<P: Rules>: Send + 'static {
         stale: Stale<P>,
         apart: bool,
     ) -> impl Future<Output = Result<Answer<P::Head>, Self::Error>> + Send;
+
+    /// What the result must get before it is shared. A load that has one is of no use without its
+    /// caller, so it runs on the caller's node and never in the background.
+    fn take_approval(&mut self) -> Option<Approval> {
+        None
+    }
+
+    fn has_approval(&self) -> bool {
+        false
+    }
 
     /// What the other waiters are told of `error`.
     fn describe(error: &Self::Error) -> Failure;

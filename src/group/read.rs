@@ -2,13 +2,15 @@
 //!
 //! 1. The policy has made a key, and [`Group::hit`] found no fresh entry for it.
 //! 2. The read looks in the store, and then at the open flights, and takes the next [`Step`].
-//! 3. If it leads a flight, `lead.rs` gets the result and `ending.rs` shares and stores it. If it
+//! 3. If it leads a flight, `lead.rs` gets the result and `result.rs` shares and stores it. If it
 //!    waits for one, [`judge`] says whether the result is for it.
 //! 4. After a [`Setback`] it goes round again, in the state that [`Read::after`] gives.
 
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use futures::future::OptionFuture;
+use http_body_util::BodyExt;
 use smallvec::SmallVec;
 use tokio::time::timeout;
 use tracing::Instrument;
@@ -16,12 +18,12 @@ use tracing::Instrument;
 use super::{
     Group,
     decide::{Company, Known, Lane, Offer, Open, Owner, Read, Route, Setback, Step, judge},
-    flight::{Ending, Purpose, Waiter},
+    flight::{Ending, Interest, Purpose, Waiter},
     flights::{Claim, Lanes},
     lead::Leader,
     load::running_flight,
     local::{Found, Part},
-    outcome::{Outcome, Requester, Unanswered},
+    outcome::{Asker, Outcome, Requester, Unanswered},
     policy::{Load, Rules},
     slots::Slot,
 };
@@ -30,8 +32,9 @@ use crate::{
     entry::{Answer, Provenance, Share},
     error::Failure,
     peer::message::Want,
+    reason::Reason,
     removals::{Bringing, HashedKey, Position},
-    stats::{Bypass, Count, Limit},
+    stats::{Count, Limit},
     store::Entry,
     time::{Standing, Tick},
 };
@@ -55,7 +58,7 @@ impl<P: Rules> Group<P> {
         key: Bytes,
         query: Arc<P::Query>,
         requester: Requester<L>,
-        mut read: Read,
+        read: Read,
     ) -> Outcome<P, L::Error> {
         self.node().members.settle().await;
         let mut reading = Reading {
@@ -68,22 +71,15 @@ impl<P: Rules> Group<P> {
             last_head: None,
             slot: None,
             is_counted: !read.is_counted(),
+            owes_refresh: false,
         };
-        loop {
-            let setback = match reading.step(&read).await {
-                None => continue,
-                Some(Err(Unanswered::Setback(setback))) if reading.can_go_on() => setback,
-                Some(outcome) => return outcome,
-            };
-            let counted = read.is_counted();
-            read =
-                read.after(setback, || self.policy.client(&reading.query)).inspect_err(|last| {
-                    if counted && matches!(last, Setback::Outage(_)) {
-                        self.counters.limits.add(Limit::Probes);
-                    }
-                })?;
-            read.limit_reached(setback).inspect(|&limit| self.counters.limits.add(limit));
+        let outcome = reading.run(read).await;
+        if !reading.owes_refresh {
+            return outcome;
         }
+        // The stale entry is only this caller's fallback: everyone else gets it at once.
+        let refreshed = Box::pin(reading.run(Read::new(Want::Refresh))).await;
+        refreshed.ok().filter(|answer| answer.share != Share::Error).map_or(outcome, Ok)
     }
 }
 
@@ -102,6 +98,8 @@ struct Reading<'a, P: Rules, L> {
     /// The slot that it queued for.
     slot: Option<Slot>,
     is_counted: bool,
+    /// It found an entry that is due for a refresh, which cannot run in the background.
+    owes_refresh: bool,
 }
 
 /// A [`Step`], with the place in a flight that was taken for it.
@@ -112,8 +110,30 @@ enum Taken<H> {
 }
 
 impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
+    async fn run(&mut self, mut read: Read) -> Outcome<P, L::Error> {
+        let Group { policy, counters, .. } = &**self.group;
+        loop {
+            let setback = match self.step(&read).await {
+                None => continue,
+                Some(Err(Unanswered::Setback(setback))) if self.can_go_on() => setback,
+                Some(outcome) => return outcome,
+            };
+            let counted = read.is_counted();
+            read = read.after(setback, || policy.client(&self.query)).inspect_err(|last| {
+                if counted && matches!(last, Setback::Outage(_)) {
+                    counters.limits.add(Limit::Probes);
+                }
+            })?;
+            read.limit_reached(setback).inspect(|&limit| counters.limits.add(limit));
+        }
+    }
+
     fn can_go_on(&self) -> bool {
         !matches!(self.requester, Requester::Spent)
+    }
+
+    fn asker(&self) -> Option<Arc<Asker>> {
+        if let Requester::Peer(asker) = &self.requester { Some(asker.clone()) } else { None }
     }
 
     /// `None` if the read must decide again.
@@ -125,6 +145,7 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
             Taken::Waiter(waiter) => {
                 drop(found);
                 self.count(Count::Miss);
+                with_interest(waiter.flight().interest(), self.asker(), waiter.ending()).await;
                 let outcome = self.wait(&waiter).await;
                 let is_last = waiter.is_last();
                 drop(waiter);
@@ -135,11 +156,14 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
                 return Some(self.refresh_if_due(read, outcome));
             }
             Taken::Claim(claim, route, company) => {
+                // Nobody waits for a refresh, so nobody can give it up.
+                let interest = claim.flight().filter(|_| read.want() == Want::Read);
+                let (interest, asker) = (interest.and_then(|f| f.interest()), self.asker());
                 let leader = self.lead(read, claim, route, company, found, owner)?;
                 let requester = std::mem::replace(&mut self.requester, Requester::Spent);
                 let outcome;
-                (outcome, self.requester) =
-                    leader.run(read.clone(), route, company, session, requester).await;
+                let run = leader.run(read.clone(), route, company, session, requester);
+                (outcome, self.requester) = with_interest(interest, asker, run).await;
                 return Some(self.refresh_if_due(read, outcome));
             }
             Taken::Other(step) => step,
@@ -190,7 +214,9 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
         let Group { local, policy, settings, .. } = &**self.group;
         let (credentials, running) = (policy.credentials(&self.query), running_flight());
         let (lanes, looked_in) = self.lanes(read.lane(), found);
-        let is_private = local.private_keys.contains(self.key.hash, credentials, now);
+        // A node that has shut down hears of no removal, so it must not even share a flight.
+        let is_private = local.private_keys.contains(self.key.hash, credentials, now)
+            || self.group.node().is_closed();
         let slot = self.slot.take();
 
         let flights = local.flights.lock();
@@ -332,7 +358,7 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
         stale.iter().for_each(|entry| group.local.store.count_use(entry));
         if route == Route::Direct && !self.is_counted {
             self.is_counted = true;
-            group.counters.bypass(Bypass::Uncacheable);
+            group.counters.bypass(Reason::Uncacheable);
         }
         self.count(Count::Miss);
         // A copy must be of what the owner has, or members would give different answers.
@@ -365,7 +391,9 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
     /// Starts a background refresh with the caller's request. A peer that is given a stale entry
     /// asks for the refresh itself, and so gets its result.
     fn refresh(&mut self) {
-        if let caller @ Requester::Caller(_) =
+        if matches!(&self.requester, Requester::Caller(load) if load.has_approval()) {
+            self.owes_refresh = true;
+        } else if let caller @ Requester::Caller(_) =
             std::mem::replace(&mut self.requester, Requester::Spent)
         {
             spawn_refresh(self.group.clone(), self.key.bytes.clone(), self.query.clone(), caller);
@@ -394,7 +422,38 @@ fn spawn_refresh<P: Rules, L: Load<P>>(
     query: Arc<P::Query>,
     caller: Requester<L>,
 ) {
-    let refresh =
-        async move { drop(group.read(key, query, caller, Read::new(Want::Refresh)).await) };
+    let refresh = async move {
+        let read = group.read(key, query, caller, Read::new(Want::Refresh));
+        let Ok(Answer { share: Share::Store, mut body, .. }) = read.await else { return };
+        // A body of no stated length stops if nobody reads it.
+        let (mut left, time) = (group.settings.max_entry, group.settings.load_timeout);
+        let drain = async {
+            while left > 0
+                && let Some(Ok(frame)) = body.frame().await
+            {
+                left = left.saturating_sub(frame.data_ref().map_or(0, Bytes::len));
+            }
+        };
+        let _too_slow = timeout(time, drain).await;
+    };
     tokio::spawn(refresh.in_current_span());
+}
+
+/// Holds `interest` during `wait`, unless it turns out to have come late, or the peer that asked
+/// says that its callers have left.
+async fn with_interest<H, T>(
+    interest: Option<Interest<H>>,
+    asker: Option<Arc<Asker>>,
+    wait: impl Future<Output = T>,
+) -> T {
+    let mut wait = std::pin::pin!(wait);
+    if let Some(interest) = interest {
+        tokio::select! {
+            biased;
+            ended = &mut wait => return ended,
+            () = interest.came_late() => {}
+            Some(()) = OptionFuture::from(asker.as_ref().map(|asker| asker.stream.unwanted())) => {}
+        }
+    }
+    wait.await
 }

@@ -44,10 +44,11 @@ pub(super) fn ask<P: Rules>(
         return;
     }
     let (key, read) = (Bytes::copy_from_slice(&key), Read::for_peer(ask.want, ask.alone));
+    let must_lease = ask.must_lease;
     let (peer, node) = (peer.clone(), group.node().clone());
     node.tasks.spawn(async move {
         if group.catch_up(&peer).await.is_ok() {
-            let asker = Asker { stream: Arc::new(stream), asked, leased: false.into() };
+            let asker = Asker { stream: Arc::new(stream), asked, must_lease, leased: false.into() };
             read_for_peer(group, Arc::new(asker), key, query, read).await;
         }
     });
@@ -83,8 +84,12 @@ async fn read_for_peer<P: Rules>(
     query: P::Query,
     read: Read,
 ) {
-    let outcome =
-        group.read(key, Arc::new(query), Requester::<NoLoad>::Peer(asker.clone()), read).await;
+    let read = group.read(key, Arc::new(query), Requester::<NoLoad>::Peer(asker.clone()), read);
+    let outcome = tokio::select! {
+        biased;
+        outcome = read => outcome,
+        () = asker.stream.closed() => return,
+    };
     // A value is only encoded when the link can take it, so that copies do not pile up.
     if asker.leased.load(SeqCst) || asker.stream.room().await.is_err() {
         return;

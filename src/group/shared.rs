@@ -118,6 +118,7 @@ mod tests {
             share: Share::Store,
             loaded: false,
             stale: false,
+            reason: None,
             head: "h".into(),
             body,
         };

@@ -69,7 +69,7 @@ pub(super) fn pack<P: Rules>(
         Payload::Whole(Content { data, trailers: None }) if data.len() <= PIECE => {
             (WireBody::Inline(data), None)
         }
-        body => (WireBody::Follows(body.size_hint().exact()), Some(body)),
+        body => (WireBody::Follows(body.size_hint().exact()), Some(body.for_peer())),
     };
     Ok(Packed { message: Message::Answer(encode(&group.policy, answer, body, base)?), rest })
 }
@@ -85,9 +85,9 @@ pub(super) fn encode<P: Rules>(
     WriteError::check_size("encoded value", head.len(), limits::VALUE)?;
     tags.check()?;
     let expires = Tick::from_offset(life.expires.offset_from(base), Tick::ZERO);
-    let (life, share, Provenance { loaded, stale, .. }) =
+    let (life, share, Provenance { loaded, stale, reason, .. }) =
         (Lifetime { expires, ..life }, answer.share, answer.provenance);
-    Ok(WireAnswer { life, tags, share, loaded, stale, head, body })
+    Ok(WireAnswer { life, tags, share, loaded, stale, reason, head, body })
 }
 
 /// An answer that does not decode is counted, and treated like one that never came.
@@ -97,7 +97,7 @@ pub(super) fn decode<P: Rules>(
     body: Payload,
     base: Tick,
 ) -> Option<Answer<P::Head>> {
-    let WireAnswer { life, tags, share, loaded, stale, head, .. } = theirs;
+    let WireAnswer { life, tags, share, loaded, stale, reason, head, .. } = theirs;
     let Ok(head) = group.policy.decode_head(head, base) else {
         // The decoder's message may quote the value, so it is not logged.
         tracing::debug!(group = group.name(), "a result from elsewhere did not decode");
@@ -106,7 +106,7 @@ pub(super) fn decode<P: Rules>(
     };
     let expires = Tick::from_offset(life.expires.offset_from(Tick::ZERO), base);
     let item = Item { head, life: Lifetime { expires, ..life }, tags };
-    let provenance = Provenance { loaded, stale, peer: true, coalesced: false };
+    let provenance = Provenance { loaded, stale, reason, peer: true, coalesced: false };
     Some(Answer { item, share, provenance, body })
 }
 

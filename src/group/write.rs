@@ -46,6 +46,17 @@ impl<P: Rules> Group<P> {
         to_the_end(async move { change(&group, targets, None, false).await }).await
     }
 
+    /// For a write whose response has no place for an error. No entry matches a target that is
+    /// past a limit.
+    pub(crate) async fn remove_after_write(self: &Arc<Self>, mut targets: Vec<Target>) {
+        targets.retain(|target| target.check().is_ok());
+        if !targets.is_empty()
+            && let Err(error) = self.remove_everywhere(targets).await
+        {
+            tracing::debug!(group = self.name(), %error, "a write did not reach every member");
+        }
+    }
+
     /// With `push`, nodes that hear of it through the shared store are sent the value.
     pub(crate) async fn set(
         self: &Arc<Self>,

@@ -16,8 +16,9 @@ use crate::{
     codec::headers_fit,
     entry::{Answer, Item, Share},
     error::Failure,
-    exchange::{CacheTags, HttpService},
-    group::{Load, Stale},
+    exchange::{CacheOptions, CacheTags, DoNotCache, HttpService},
+    group::{Approval, Load, Stale},
+    reason::Reason,
     time::{Clock, Lifetime},
 };
 
@@ -27,6 +28,7 @@ pub(super) struct GrpcLoad<S> {
     pub(super) tag: Bytes,
     pub(super) ttl: Duration,
     pub(super) clock: Clock,
+    pub(super) approval: Option<Approval>,
 }
 
 impl<S: HttpService<Body>> Load<Grpc> for GrpcLoad<S> {
@@ -37,13 +39,21 @@ impl<S: HttpService<Body>> Load<Grpc> for GrpcLoad<S> {
             // One caller's deadline must not end a load that others wait for.
             self.request.headers_mut().remove(TIMEOUT);
         }
+        let outer = self.request.extensions().get::<CacheOptions>().cloned();
         let (parts, body) = self.service.oneshot(self.request).await?.into_parts();
+        let options = CacheOptions::of(&parts.extensions, outer.as_ref()).unwrap_or_default();
+        let ttl = options.ttl.unwrap_or(self.ttl);
+        let ban = [
+            (parts.extensions.get::<DoNotCache>().is_some(), Reason::Declined),
+            (parts.headers.contains_key(header::SET_COOKIE), Reason::SetCookie),
+            (!headers_fit(&parts.headers), Reason::TooLarge),
+            (options.ttl == Some(Duration::ZERO), Reason::NoLifetime),
+        ];
+        let ban = ban.into_iter().find_map(|(holds, reason)| holds.then_some(reason));
         // A status in the head makes it a trailers-only reply.
         let early = protocol::status(&parts.headers);
         let share = match early {
-            _ if parts.headers.contains_key(header::SET_COOKIE) || !headers_fit(&parts.headers) => {
-                Share::Uncacheable
-            }
+            _ if ban.is_some() => Share::Uncacheable,
             _ if parts.status.is_server_error() => Share::Error,
             _ if parts.status != StatusCode::OK => Share::Caller,
             None | Some(Code::Ok) => Share::Store,
@@ -51,16 +61,29 @@ impl<S: HttpService<Body>> Load<Grpc> for GrpcLoad<S> {
             Some(Code::NotFound) => Share::Once,
             Some(_) => Share::Error,
         };
+        let reason = ban.or((share != Share::Store).then_some(Reason::Status));
         let body = if early.is_some() { Payload::empty() } else { Payload::stream(body, None) };
         let given = parts.extensions.get::<CacheTags>().into_iter().flat_map(|tags| tags.0.iter());
-        let tags = given.chain([&self.tag[..]]).collect();
+        let tags = given.chain(options.tags.iter()).chain([&self.tag[..]]).collect();
         let head = Head {
             status: parts.status,
             metadata: parts.headers.into(),
             extensions: Some(Arc::new(parts.extensions)),
         };
-        let life = Lifetime::until(self.clock.now().plus(self.ttl));
-        Ok(Answer::new(Item { head, life, tags }, share, body))
+        let life = Lifetime {
+            while_refreshing: options.stale_while_revalidate.unwrap_or_default().into(),
+            if_error: options.stale_if_error.unwrap_or_default().into(),
+            ..Lifetime::until(self.clock.now().plus(ttl))
+        };
+        Ok(Answer::new(Item { head, life, tags }, share, body).because(reason))
+    }
+
+    fn take_approval(&mut self) -> Option<Approval> {
+        self.approval.take()
+    }
+
+    fn has_approval(&self) -> bool {
+        self.approval.is_some()
     }
 
     fn describe(_: &S::Error) -> Failure {

@@ -15,8 +15,8 @@
 //! ```
 //!
 //! Only listed methods are cached, and only replies with status OK are stored. The key is the
-//! method, the request message, the encodings and the metadata that you name. A call with
-//! `authorization`, `cookie` or an API key outside the key goes past the cache. A caller's
+//! method, the request message, the encodings and the metadata that you name. A call with a
+//! credential outside the key goes past the cache. A caller's
 //! `grpc-timeout` bounds its own wait, not the load that others share.
 
 mod load;
@@ -26,11 +26,11 @@ mod serve;
 
 use std::{collections::HashMap, fmt::Display, time::Duration};
 
-use http::HeaderName;
+use http::{HeaderName, request::Parts};
 use tonic::server::NamedService;
 
 pub use self::policy::Grpc;
-use self::policy::call_tag;
+use self::policy::{call_tag, method_target};
 use crate::{Builder, Cluster, ClusterCache, ClusterCacheLayer, WriteError, entry::Target};
 
 /// The largest request that can be cached. It crosses the wire in one frame.
@@ -45,7 +45,13 @@ impl ClusterCacheLayer<Grpc> {
     /// Starts a cache for a tonic server or channel. Use one group for each backend: the key has
     /// no host in it.
     pub fn grpc(cluster: &Cluster, name: impl Into<String>) -> Builder<Grpc> {
-        let policy = Grpc { methods: HashMap::new(), metadata: Vec::new(), max_request: 64 << 10 };
+        let policy = Grpc {
+            methods: HashMap::new(),
+            metadata: Vec::new(),
+            credentials: Default::default(),
+            predicates: Default::default(),
+            max_request: 64 << 10,
+        };
         Builder::new(cluster, name.into(), policy)
     }
 
@@ -66,7 +72,7 @@ impl ClusterCacheLayer<Grpc> {
     /// Removes every reply of a method, on every member.
     pub async fn remove_method(&self, method: &str) -> Result<(), WriteError> {
         self.check_listed(method)?;
-        self.group.remove_everywhere(vec![Target::Prefix(format!("{method}\n").into())]).await
+        self.group.remove_everywhere(vec![method_target(method)]).await
     }
 
     fn check_listed(&self, method: &str) -> Result<(), WriteError> {
@@ -92,6 +98,24 @@ impl Builder<Grpc> {
     /// Adds metadata to the key, as a digest. Name `authorization` to cache for each caller.
     pub fn key_metadata(self, name: impl TryInto<HeaderName, Error: Display>) -> Self {
         self.with_header(name, |policy, name| policy.metadata.push(name))
+    }
+
+    /// Counts metadata as a credential. That which is marked sensitive counts already, and so does
+    /// that whose name looks like one, such as `x-access-token`.
+    pub fn credential_metadata(self, name: impl TryInto<HeaderName, Error: Display>) -> Self {
+        self.with_header(name, |policy, name| policy.credentials.named.push(name))
+    }
+
+    /// Does not count metadata that only looks like a credential, and says nothing of who calls.
+    pub fn not_a_credential(self, name: impl TryInto<HeaderName, Error: Display>) -> Self {
+        self.with_header(name, |policy, name| policy.credentials.cleared.push(name))
+    }
+
+    /// Sends the calls for which `predicate` holds past the cache. It sees the extensions that
+    /// outer layers have added. Call it again to add another.
+    pub fn bypass_if(mut self, predicate: impl Fn(&Parts) -> bool + Send + Sync + 'static) -> Self {
+        self.policy.predicates.0.push(Box::new(predicate));
+        self
     }
 
     /// The largest request message that is cached: 64 KiB unless set, and at most 8 MiB. Larger

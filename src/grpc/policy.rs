@@ -13,9 +13,9 @@ use super::protocol::{only_message, status};
 use crate::{
     body::Content,
     codec::{Put, Reader, detach_headers, headers_weight},
-    entry::Outage,
+    entry::{Outage, Target},
     error::BoxError,
-    exchange::{RequestBody, Stack, client_of},
+    exchange::{CredentialRules, Predicates, RequestBody, Stack},
     group::{Group, OwnerLoad, Prepared, Rules, Stale},
     layer::LoadThrough,
     time::Tick,
@@ -29,6 +29,8 @@ const FORMAT: [u8; 2] = [b'G', 1];
 pub struct Grpc {
     pub(super) methods: HashMap<String, Duration>,
     pub(super) metadata: Vec<HeaderName>,
+    pub(super) credentials: CredentialRules,
+    pub(super) predicates: Predicates,
     pub(super) max_request: usize,
 }
 
@@ -54,13 +56,17 @@ pub(super) fn call_tag(method: &str, message: Option<&[u8]>) -> Bytes {
     [b"\n", &hash.chain_update(message.unwrap_or_default()).finalize()[..15]].concat().into()
 }
 
+pub(super) fn method_target(method: &str) -> Target {
+    Target::Prefix(format!("{method}\n").into())
+}
+
 impl Rules for Grpc {
     type Head = Head;
     type Query = Query;
     type Variant = ();
 
     fn client(&self, query: &Query) -> u64 {
-        client_of(&query.metadata)
+        self.credentials.client_of(&query.metadata)
     }
 
     /// The status is a gRPC code.
@@ -180,7 +186,13 @@ mod tests {
     #[test]
     fn version_1_is_byte_exact() {
         let methods = HashMap::from([("/a/b".into(), Duration::MAX)]);
-        let policy = Grpc { methods, metadata: Vec::new(), max_request: 0 };
+        let policy = Grpc {
+            methods,
+            metadata: Vec::new(),
+            credentials: Default::default(),
+            predicates: Default::default(),
+            max_request: 0,
+        };
         let metadata = "00000001 00000001 61 00 00000001 31";
 
         let bytes = unhex(&format!("4701 00c8 {metadata}"));

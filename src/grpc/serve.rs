@@ -5,11 +5,11 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, Method, Request, Response, header, request::Parts};
 use tokio::time::timeout;
-use tonic::{Status, body::Body};
+use tonic::{GrpcMethod, Status, body::Body};
 
 use super::{
     load::GrpcLoad,
-    policy::{Grpc, Head, Query, call_tag},
+    policy::{Grpc, Head, Query, call_tag, method_target},
     protocol::{self, TIMEOUT},
 };
 use crate::{
@@ -18,13 +18,13 @@ use crate::{
     entry::{Answer, Share},
     error::{BoxError, Failure},
     exchange::{
-        Bypassing, Forwarded, HttpService, KeyBytes, Reply, Replying, RequestBody, ResponseBody,
-        add_status, is_api_key, pass, put_digest, put_header,
+        Arrival, Bypassing, HttpService, KeyBytes, RemoveFromCache, Replay, Reply, Replying,
+        RequestBody, ResponseBody, add_status, hold, pass, put_digest, put_header,
     },
-    group::{Group, Read, Requester},
+    group::{Approval, Group, Read, Requester},
     layer::{ResponseFuture, Serve},
     peer::message::Want,
-    stats::Bypass,
+    reason::Reason,
 };
 
 /// How long a request may take to end. One that stays open is a stream, and its sender may be
@@ -50,7 +50,7 @@ where
     fn serve(group: &Arc<Group<Self>>, inner: &S, request: Request<B>) -> Replying<S, Body> {
         let (parts, body) = request.into_parts();
         match group.policy.ttl_of(&parts) {
-            Ok(ttl) if Forwarded::find(&parts.extensions).is_none_or(|f| f.is_for(group)) => {
+            Ok(ttl) if Replay::find(&parts.extensions).is_none_or(|f| f.is_for(group)) => {
                 ResponseFuture::miss(call(
                     group.clone(),
                     inner.clone(),
@@ -59,16 +59,21 @@ where
                     ttl,
                 ))
             }
+            Err(Reason::Method) => {
+                let request = Request::from_parts(parts, Body::new(body));
+                let reply = pass(group, inner.clone(), request, Reason::Method);
+                ResponseFuture::miss(write::<S>(group.clone(), reply))
+            }
             other => {
                 let request = Request::from_parts(parts, Body::new(body));
-                pass(group, inner.clone(), request, other.err().unwrap_or(Bypass::Method))
+                pass(group, inner.clone(), request, other.err().unwrap_or(Reason::Method))
             }
         }
     }
 }
 
 impl Grpc {
-    fn ttl_of(&self, request: &Parts) -> Result<Duration, Bypass> {
+    fn ttl_of(&self, request: &Parts) -> Result<Duration, Reason> {
         let kind =
             request.headers.get(header::CONTENT_TYPE).map_or(&[][..], |kind| kind.as_bytes());
         let is_grpc = kind == b"application/grpc" || kind.starts_with(b"application/grpc+");
@@ -76,14 +81,19 @@ impl Grpc {
             .methods
             .get(request.uri.path())
             .filter(|_| is_grpc && request.method == Method::POST);
-        let ttl = listed.ok_or(Bypass::Method)?;
-        let credential = |name: &HeaderName| {
-            name == header::AUTHORIZATION || name == header::COOKIE || is_api_key(name.as_str())
-        };
-        if request.headers.keys().any(|name| credential(name) && !self.metadata.contains(name)) {
-            return Err(Bypass::Credentials);
+        let ttl = listed.ok_or(Reason::Method)?;
+        let is_uncovered =
+            |(name, value)| self.credentials.counts(name, value) && !self.metadata.contains(name);
+        let mut hidden =
+            arrival(request).into_iter().flat_map(|a| a.missing_from(&request.headers));
+        if self.predicates.decline(request) {
+            return Err(Reason::Declined);
+        } else if request.headers.iter().any(is_uncovered)
+            || hidden.any(|(name, value)| self.credentials.counts(name, value))
+        {
+            return Err(Reason::Credentials);
         }
-        if headers_fit(&request.headers) { Ok(*ttl) } else { Err(Bypass::TooLarge) }
+        if headers_fit(&request.headers) { Ok(*ttl) } else { Err(Reason::TooLarge) }
     }
 
     fn key(&self, method: &str, metadata: &HeaderMap, body: &[u8]) -> Bytes {
@@ -95,6 +105,26 @@ impl Grpc {
             .for_each(|name| put_header(&mut key, metadata, name));
         Bytes::copy_from_slice(&key)
     }
+}
+
+/// What the companion saw. A generated client marks its calls: one of those may have been made
+/// from a server's request, but its reply does not go out that way.
+fn arrival(request: &Parts) -> Option<&Arrival> {
+    request.extensions.get().filter(|_| request.extensions.get::<GrpcMethod>().is_none())
+}
+
+/// A call of a method that is not cached may name what it has changed.
+async fn write<S: HttpService<Body>>(
+    group: Arc<Group<Grpc>>,
+    reply: Replying<S, Body>,
+) -> Reply<S, Body> {
+    let reply = reply.await?;
+    if let Some(named) = reply.extensions().get::<RemoveFromCache>() {
+        let methods = named.paths.iter().map(|method| method_target(method));
+        let targets = named.tags().chain(methods).collect();
+        group.remove_after_write(targets).await;
+    }
+    Ok(reply)
 }
 
 async fn call<S: HttpService<Body>>(
@@ -119,16 +149,16 @@ async fn call<S: HttpService<Body>>(
             &group,
             service,
             Request::from_parts(parts, Body::new(body)),
-            Bypass::TooLarge,
+            Reason::TooLarge,
         )
         .await;
     };
     let key = group.policy.key(parts.uri.path(), &parts.headers, data);
 
-    let forwarded = parts.extensions.remove::<Forwarded>();
+    let replay = parts.extensions.remove::<Replay>();
     let hit =
         || group.hit(&key, |e| e.item.life.is_fresh(&group.clock).then(|| e.answer(Share::Store)));
-    if let Some(answer) = forwarded.is_none().then(hit).flatten() {
+    if let Some(answer) = replay.is_none().then(hit).flatten() {
         return Ok(reply(answer));
     }
 
@@ -137,16 +167,21 @@ async fn call<S: HttpService<Body>>(
         Query { uri: parts.uri.clone(), metadata: parts.headers.clone(), body: data.clone() };
     query.metadata.remove(TIMEOUT);
     let tag = call_tag(parts.uri.path(), (!compressed).then_some(message));
+    let (approval, approver) = arrival(&parts).map(|_| Approval::new()).unzip();
     let request = Request::from_parts(parts, Body::new(RequestBody::from(data.clone())));
-    let load = GrpcLoad { service, request, tag, ttl, clock: group.clock };
-    if let Some(forwarded) = forwarded {
-        forwarded.offer::<Grpc, _>(&key, load);
-        return Ok(Forwarded::receipt());
+    let load = GrpcLoad { service, request, tag, ttl, clock: group.clock, approval };
+    if let Some(replay) = replay {
+        replay.offer::<Grpc, _>(&key, load);
+        return Ok(Replay::receipt());
     }
     let read = group.read(key, Arc::new(query), Requester::Caller(load), Read::new(Want::Read));
     let left = deadline.saturating_sub(group.clock.now().since(started));
     let status = match timeout(left, read).await {
-        Ok(Ok(answer)) => return Ok(reply(answer)),
+        Ok(Ok(answer)) => {
+            let mut reply = reply(answer);
+            hold(approver, &mut reply);
+            return Ok(reply);
+        }
         Ok(Err(unanswered)) => match (unanswered.outage(), unanswered.into_failure()) {
             (Some(outage), _) => {
                 Status::new(i32::from(outage.status).into(), "the service is failing")

@@ -21,6 +21,7 @@ impl ClusterCacheLayer<Http> {
             keys: KeyRules::default(),
             options: Options::default(),
             always_vary: Vec::new(),
+            predicates: Default::default(),
             invalidate_on_write: true,
             post: None,
             methods: PhantomData,
@@ -49,14 +50,17 @@ impl Builder<Http> {
         applies: impl Fn(&Parts) -> bool + Send + Sync + 'static,
     ) -> Builder<Http<GetAndPost>> {
         let post = Some(Post { max_body: max_body.min(MAX_POST), applies: Box::new(applies) });
-        self.map_policy(|Http { keys, options, always_vary, invalidate_on_write, .. }| Http {
-            keys,
-            options,
-            always_vary,
-            invalidate_on_write,
-            post,
-            methods: PhantomData,
-        })
+        self.map_policy(
+            |Http { keys, options, always_vary, predicates, invalidate_on_write, .. }| Http {
+                keys,
+                predicates,
+                options,
+                always_vary,
+                invalidate_on_write,
+                post,
+                methods: PhantomData,
+            },
+        )
     }
 }
 
@@ -73,6 +77,13 @@ impl<M: Send + Sync + 'static> Builder<Http<M>> {
     /// `no-store` and `private` still hold.
     pub fn force_ttl(mut self, ttl: Duration) -> Self {
         self.policy.options.forced_ttl = Some(ttl).filter(|ttl| !ttl.is_zero());
+        self
+    }
+
+    /// The lifetime of a 404 or 410 that states none, in place of [`ttl`](Self::ttl). It also
+    /// shortens a forced TTL or a route's. With zero they are not stored.
+    pub fn not_found_ttl(mut self, ttl: Duration) -> Self {
+        self.policy.options.not_found_ttl = Some(ttl);
         self
     }
 
@@ -167,7 +178,43 @@ impl<M: Send + Sync + 'static> Builder<Http<M>> {
 
     /// Adds a cookie to the key. The key covers a request's cookies only if it names them all.
     pub fn key_cookie(mut self, name: impl Into<String>) -> Self {
-        self.policy.keys.cookies.push(name.into());
+        self.policy.keys.cookies.keyed.push(name.into());
+        self
+    }
+
+    /// Ignores the cookies whose names fit `pattern`, in which `*` stands for anything: `_ga*`.
+    ///
+    /// They are not credentials, and do not count for `Vary: Cookie`. They are taken out of any
+    /// request whose response may be shared, so never ignore one that a response depends on.
+    pub fn ignore_cookie(mut self, pattern: impl Into<String>) -> Self {
+        self.policy.keys.cookies.ignored.push(pattern.into());
+        self
+    }
+
+    /// [Ignores](Self::ignore_cookie) every cookie but those that fit one of `patterns`, and those
+    /// in the key. Name every cookie that your service or its layers read, the session's above all.
+    pub fn only_cookies(mut self, patterns: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        let only = self.policy.keys.cookies.only.get_or_insert_default();
+        only.extend(patterns.into_iter().map(Into::into));
+        self
+    }
+
+    /// Counts a header as a credential. Those that are marked sensitive count already, and so do
+    /// those whose names look like one, such as `X-Access-Token` or `Remote-User`.
+    pub fn credential_header(self, name: impl TryInto<HeaderName, Error: Display>) -> Self {
+        self.with_header(name, |policy, name| policy.keys.credentials.named.push(name))
+    }
+
+    /// Does not count a header that only looks like a credential: one that says nothing of who is
+    /// asking, such as the secret that your CDN adds to every request.
+    pub fn not_a_credential(self, name: impl TryInto<HeaderName, Error: Display>) -> Self {
+        self.with_header(name, |policy, name| policy.keys.credentials.cleared.push(name))
+    }
+
+    /// Sends the reads for which `predicate` holds past the cache. It sees the extensions that
+    /// outer layers have added. Call it again to add another.
+    pub fn bypass_if(mut self, predicate: impl Fn(&Parts) -> bool + Send + Sync + 'static) -> Self {
+        self.policy.predicates.0.push(Box::new(predicate));
         self
     }
 

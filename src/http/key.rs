@@ -7,20 +7,23 @@
 use std::{fmt, sync::Arc};
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, Uri, header, request::Parts};
+use http::{HeaderMap, HeaderName, HeaderValue, Uri, header, request::Parts};
 use sha2::{Digest, Sha256};
 use smallvec::SmallVec;
 
-use super::rules::{
-    reference::default_port,
-    request::{Credentials, cookies},
+use super::{
+    cookies::CookieRules,
+    rules::{
+        reference::{default_port, normalise},
+        request::{Credentials, cookies, crumbs, name_and_value},
+    },
 };
 use crate::{
-    entry::Target,
+    entry::{PATH_TAG, Target},
     error::WriteError,
-    exchange::{KeyBytes, is_api_key, put_digest, put_header, put_part},
+    exchange::{Arrival, CredentialRules, KeyBytes, put_digest, put_header, put_part},
     limits,
-    stats::Bypass,
+    reason::Reason,
 };
 
 pub(super) type KeyFn = dyn Fn(&Parts, &mut Key) + Send + Sync;
@@ -78,7 +81,8 @@ pub(super) struct KeyRules {
     pub(super) sort_query: bool,
     pub(super) dropped_parameters: Vec<String>,
     pub(super) headers: Vec<HeaderName>,
-    pub(super) cookies: Vec<String>,
+    pub(super) cookies: CookieRules,
+    pub(super) credentials: CredentialRules,
     pub(super) function: Option<Arc<KeyFn>>,
 }
 
@@ -100,6 +104,12 @@ pub(super) fn target_of(uri: &Uri) -> &str {
 /// The tag of entries whose keys start with `url`. A collision would only remove too much.
 pub(super) fn url_tag(url: &[u8]) -> Bytes {
     [b"\n", &Sha256::digest(url)[..15]].concat().into()
+}
+
+/// The tag of the entries with this target's path, however it is spelled.
+pub(super) fn path_tag(target: &str) -> Bytes {
+    let path = target.split(['?', '\n']).next().unwrap_or_default();
+    [PATH_TAG, &Sha256::digest(normalise(path))[..15]].concat().into()
 }
 
 /// The URL at the start of a key that has further parts.
@@ -140,16 +150,16 @@ impl KeyRules {
         request: &Parts,
         key: &mut KeyBytes,
         credentials: &mut Credentials,
-    ) -> Result<(), Bypass> {
+    ) -> Result<(), Reason> {
         let uri = self.uri(request);
-        let host = self.host(request).ok_or(Bypass::Request)?;
+        let host = self.host(request).ok_or(Reason::Request)?;
         match self.customise(request) {
             None => self.write_url(key, uri.scheme_str(), host, target_of(uri)),
-            Some(custom) if custom.bypass => return Err(Bypass::Key),
+            Some(custom) if custom.bypass => return Err(Reason::Key),
             Some(custom) => {
                 let target = custom.target.as_deref().unwrap_or(target_of(uri));
                 if target.contains('\n') {
-                    return Err(Bypass::Key);
+                    return Err(Reason::Key);
                 }
                 self.write_url(key, uri.scheme_str(), host, target);
                 key.extend_from_slice(&custom.parts);
@@ -159,8 +169,11 @@ impl KeyRules {
                 }
             }
         }
-        if self.outgoing || credentials.any() {
+        if self.outgoing || credentials.any() || !self.credentials.named.is_empty() {
             *credentials = self.uncovered(&request.headers);
+        }
+        for (name, _) in self.hidden(request) {
+            credentials.add(name);
         }
         self.write_named(request, key)
     }
@@ -174,7 +187,7 @@ impl KeyRules {
     }
 
     #[inline]
-    fn write_named(&self, request: &Parts, key: &mut KeyBytes) -> Result<(), Bypass> {
+    fn write_named(&self, request: &Parts, key: &mut KeyBytes) -> Result<(), Reason> {
         let (uri, headers) = (self.uri(request), &request.headers);
         if self.outgoing {
             put_header(key, headers, &header::HOST);
@@ -185,28 +198,51 @@ impl KeyRules {
             put_part(key, b'r', target_of(&request.uri).as_bytes());
         }
         self.headers.iter().for_each(|name| put_header(key, headers, name));
-        for name in &self.cookies {
+        for name in &self.cookies.keyed {
             for (name, value) in cookies(headers).filter(|cookie| cookie.0 == name.as_bytes()) {
                 put_part(key, b'c', name);
                 put_digest(key, b'v', value);
             }
         }
-        if key.len() <= limits::KEY { Ok(()) } else { Err(Bypass::TooLarge) }
+        if key.len() <= limits::KEY { Ok(()) } else { Err(Reason::TooLarge) }
     }
 
     fn uncovered(&self, headers: &HeaderMap) -> Credentials {
         let mut found = Credentials::default();
-        let named = |cookie: &[u8]| self.cookies.iter().any(|name| name.as_bytes() == cookie);
         for (name, value) in headers.iter().filter(|(name, _)| !self.headers.contains(name)) {
-            match name.as_str() {
-                "cookie" => found.other |= !cookies(headers).all(|(name, _)| named(name)),
-                _ if self.shared_credential => {}
-                "authorization" => found.authorization = true,
-                // A server's HTTP/2 library also marks headers, for reasons of its own.
-                name => found.other |= is_api_key(name) || self.outgoing && value.is_sensitive(),
+            let counts = match name.as_str() {
+                "cookie" => !cookies(headers).all(|(name, _)| self.cookies.is_keyed(name)),
+                _ => !self.shared_credential && self.credentials.counts(name, value),
+            };
+            if counts {
+                found.add(name);
             }
         }
         found
+    }
+
+    /// What the companion saw. A client's request may have been made from a server's, but its
+    /// response does not go out that way.
+    #[inline]
+    pub(super) fn arrival<'a>(&self, request: &'a Parts) -> Option<&'a Arrival> {
+        request.extensions.get().filter(|_| !self.outgoing)
+    }
+
+    /// The credentials that a layer took away before the cache, so that no key has them.
+    #[inline]
+    pub(super) fn hidden<'a>(
+        &'a self,
+        request: &'a Parts,
+    ) -> impl Iterator<Item = (&'a HeaderName, &'a HeaderValue)> {
+        let is_hidden = |cookie: (&[u8], &[u8])| {
+            self.cookies.matters(cookie.0) && !cookies(&request.headers).any(|kept| kept == cookie)
+        };
+        let missing =
+            self.arrival(request).into_iter().flat_map(|a| a.missing_from(&request.headers));
+        missing.filter(move |(name, value)| match name.as_str() {
+            "cookie" => crumbs(value).map(name_and_value).any(is_hidden),
+            _ => self.credentials.counts(name, value),
+        })
     }
 
     #[inline]
@@ -338,7 +374,7 @@ mod tests {
     use super::*;
     use crate::testing::{headers, seeded, unhex};
 
-    fn key(rules: &KeyRules, uri: &str, lines: &str) -> Result<Vec<u8>, Bypass> {
+    fn key(rules: &KeyRules, uri: &str, lines: &str) -> Result<Vec<u8>, Reason> {
         let (mut request, ()) = http::Request::get(uri).body(()).unwrap().into_parts();
         request.headers = headers(lines);
         let mut key = KeyBytes::new();
@@ -357,6 +393,7 @@ mod tests {
         let outgoing = KeyRules { outgoing: true, ..KeyRules::default() };
         let expected = format!("https:api.test\n/a?{digest}");
         assert_eq!(key(&outgoing, "https://api.test:443/a?x", "").unwrap(), expected.as_bytes());
+        assert_eq!(path_tag("%78?y"), unhex(&format!("0a2f{}", &digest[..30])));
         assert_eq!(url_tag(b"x"), unhex(&format!("0a{}", &digest[..30])));
     }
 
@@ -364,8 +401,8 @@ mod tests {
     fn a_request_that_names_two_hosts_has_no_key() {
         let rules = KeyRules::default();
         assert_eq!(key(&rules, "http://a.test/", "host: A.test"), key(&rules, "/", "host: a.test"));
-        assert_eq!(key(&rules, "http://a.test/", "host: b.test"), Err(Bypass::Request));
-        assert_eq!(key(&rules, "/", "host: a.test\nhost: b.test"), Err(Bypass::Request));
+        assert_eq!(key(&rules, "http://a.test/", "host: b.test"), Err(Reason::Request));
+        assert_eq!(key(&rules, "/", "host: a.test\nhost: b.test"), Err(Reason::Request));
     }
 
     #[test]

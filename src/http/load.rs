@@ -8,8 +8,10 @@ use http_body::Body;
 use tower::ServiceExt;
 
 use super::{
+    cookies::Sent,
     head::{Common, Head, Own},
     key::{url_of_longer_key, url_tag},
+    nested::{Enclosed, InnerEntry},
     policy::{Http, Query},
     rules::{
         conditional::{ask_for_whole, confirms, has_validator},
@@ -23,8 +25,9 @@ use crate::{
     codec::headers_fit,
     entry::{Answer, Item, Share, Tags},
     error::Failure,
-    exchange::{CacheTags, HttpService},
-    group::{Group, Load, Rules, Stale},
+    exchange::{CacheOptions, CacheTags, DoNotCache, HttpService},
+    group::{Approval, Group, Load, Rules, Stale},
+    reason::Reason,
 };
 
 pub(super) struct HttpLoad<M: Send + Sync + 'static, S, B> {
@@ -33,6 +36,25 @@ pub(super) struct HttpLoad<M: Send + Sync + 'static, S, B> {
     pub(super) request: Request<B>,
     pub(super) key: Bytes,
     pub(super) query: Arc<Query>,
+    /// The request's cookies, if some have been taken out of it.
+    pub(super) cookies: Option<Sent>,
+    pub(super) approval: Option<Approval>,
+}
+
+impl<M: Send + Sync + 'static, S, B> HttpLoad<M, S, B> {
+    /// Says whether any had been taken out.
+    pub(super) fn restore_cookies(&mut self) -> bool {
+        self.cookies.take().map(|sent| sent.restore(self.request.headers_mut())).is_some()
+    }
+}
+
+/// How a load went, beside its response.
+struct Circumstances {
+    timing: Timing,
+    /// Those of the layers outside the cache.
+    options: Option<CacheOptions>,
+    /// Why the response only answers the request as it was sent.
+    only_for_caller: Option<Reason>,
 }
 
 impl<M, S, B> Load<Http<M>> for HttpLoad<M, S, B>
@@ -43,8 +65,15 @@ where
 {
     type Error = S::Error;
 
-    async fn run(self, stale: Stale<Http<M>>, apart: bool) -> Result<Answer<Head>, S::Error> {
-        let Self { group, service, mut request, key, query } = self;
+    async fn run(mut self, stale: Stale<Http<M>>, apart: bool) -> Result<Answer<Head>, S::Error> {
+        let has_ignored_cookies = apart && self.restore_cookies();
+        let Self { group, service, mut request, key, query, .. } = self;
+        let options = request
+            .extensions()
+            .get::<CacheOptions>()
+            .filter(|_| !group.policy.keys.outgoing)
+            .cloned();
+        request.extensions_mut().insert(Enclosed);
         let is_head = query.method == Method::HEAD;
         let as_it_came = apart && (is_head || query.facts.conditional || query.facts.range);
         let validated = stale.clone().filter(|stale| {
@@ -77,13 +106,18 @@ where
             Timing { sent, received: group.clock.now(), unix: date::unix(SystemTime::now()) };
 
         let bodiless = is_head && (as_it_came || routed && body.size_hint().exact() == Some(0));
+        let only_for_caller = match bodiless {
+            true => Some(Reason::Request),
+            false => has_ignored_cookies.then_some(Reason::Uncacheable),
+        };
+        let how = Circumstances { timing, options, only_for_caller };
         let fits = headers_fit(&parts.headers);
         let mut tags = Vec::from_iter(url_of_longer_key(&key).map(url_tag));
         let body = match validated.filter(|_| parts.status == StatusCode::NOT_MODIFIED && fits) {
             Some(stored) if !confirms(&parts.headers, &stored.item.head.common.headers) => {
                 // The request is spent, and the origin did accept our validator. So the old response
                 // answers this flight unchanged, and is then dropped.
-                return Ok(stored.answer(Share::Once));
+                return Ok(stored.answer(Share::Once).because(Some(Reason::Status)));
             }
             Some(stored) => {
                 let common = &stored.item.head.common;
@@ -93,20 +127,13 @@ where
                 parts.extensions.remove::<hyper::ext::ReasonPhrase>();
                 tags.extend(stored.item.tags.iter().map(Bytes::copy_from_slice));
                 let content = stored.content();
-                return Ok(group.policy.admit(
-                    &query,
-                    parts,
-                    Payload::Whole(content),
-                    tags,
-                    timing,
-                    false,
-                ));
+                return Ok(group.policy.admit(&query, parts, Payload::Whole(content), tags, how));
             }
             None if bodiless || matches!(parts.status.as_u16(), 204 | 304) => Payload::empty(),
             None => Payload::stream(body, fields::content_length(&parts.headers)),
         };
         let failed = matches!(parts.status.as_u16(), 500 | 502..=504);
-        let mut answer = group.policy.admit(&query, parts, body, tags, timing, bodiless);
+        let mut answer = group.policy.admit(&query, parts, body, tags, how);
         let covered = stale
             .as_ref()
             .is_some_and(|s| group.policy.covers_error(&query, &s.item, timing.received));
@@ -130,6 +157,14 @@ where
         Ok(answer)
     }
 
+    fn take_approval(&mut self) -> Option<Approval> {
+        self.approval.take()
+    }
+
+    fn has_approval(&self) -> bool {
+        self.approval.is_some()
+    }
+
     /// The error's text may hold a URL with a credential in it, so it stays with its caller.
     fn describe(_: &S::Error) -> Failure {
         Failure::Load("".into())
@@ -149,18 +184,40 @@ impl<M> Http<M> {
         query: &Query,
         parts: response::Parts,
         body: Payload,
-        tags: Vec<Bytes>,
-        timing: Timing,
-        bodiless: bool,
+        mut tags: Vec<Bytes>,
+        Circumstances { timing, options, only_for_caller }: Circumstances,
     ) -> Answer<Head> {
-        let response::Parts { status, mut headers, extensions, .. } = parts;
-        let verdict = self.options.judge(query.facts.credentials, status, &headers, timing);
+        let response::Parts { status, mut headers, mut extensions, .. } = parts;
+        let (credentials, options) =
+            (query.facts.credentials, CacheOptions::of(&extensions, options.as_ref()));
+        let mut verdict = match &options {
+            Some(route) => self.options.judge_route(route, credentials, status, &headers, timing),
+            None => self.options.judge(credentials, status, &headers, timing),
+        };
+        let inner = extensions.remove::<InnerEntry>();
+        inner.iter().for_each(|inner| self.inherit(inner, &mut verdict, timing.received));
+        let given = options.iter().map(|route| &route.tags).chain(inner.iter().map(|i| &i.tags));
+        tags.extend(given.flat_map(Tags::iter).map(Bytes::copy_from_slice));
+
         let selection = Selection::of(&headers, &self.always_vary, &query.headers);
-        let share = match verdict.share {
-            _ if bodiless => Share::Caller,
-            Share::Caller => Share::Caller,
-            _ if selection.is_none() || !headers_fit(&headers) => Share::Uncacheable,
-            share => share,
+        let is_credential =
+            |(name, _): &(_, _)| self.keys.credentials.counts(name, &HeaderValue::from_static(""));
+        if extensions.get::<DoNotCache>().is_some() {
+            verdict.forbid(Reason::Declined);
+        } else if !headers_fit(&headers) {
+            verdict.forbid(Reason::TooLarge);
+        } else if selection
+            .as_ref()
+            .is_none_or(|s| query.hidden != 0 && s.0.iter().any(is_credential))
+        {
+            verdict.forbid(Reason::Vary);
+        }
+        let (share, reason) = match only_for_caller {
+            Some(Reason::Uncacheable) if verdict.share.is_private() => {
+                (verdict.share, verdict.reason)
+            }
+            Some(reason) => (Share::Caller, verdict.reason.or(Some(reason))),
+            None => (verdict.share, verdict.reason),
         };
         let mut own = Own { headers: None, extensions };
         let tags = if share.is_private() {
@@ -181,7 +238,7 @@ impl<M> Http<M> {
         let common = Common::new(status, headers, verdict.terms, selection.unwrap_or_default());
         let own = (own.headers.is_some() || !own.extensions.is_empty()).then(|| Arc::new(own));
         let head = Head { common: Arc::new(common), own };
-        Answer::new(Item { head, life: verdict.life, tags }, share, body)
+        Answer::new(Item { head, life: verdict.life, tags }, share, body).because(reason)
     }
 }
 

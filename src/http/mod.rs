@@ -25,16 +25,19 @@
 //! | `fwd=uri-miss; stored` | Loaded for this request; with `detail=peer`, by another member |
 //! | `fwd=uri-miss; collapsed` | It shared another request's flight |
 //! | `fwd=stale` | As `uri-miss`, in place of a stale entry |
-//! | `fwd=bypass; detail=REASON` | It went past the cache: see [`Bypass`](crate::Bypass) |
+//! | `fwd=uri-miss; detail=REASON` | Loaded, and not stored: see [`Reason`](crate::Reason) |
+//! | `fwd=bypass; detail=REASON` | It went past the cache |
 //!
 //! The inner service's error goes to the caller whose request ran. The other waiters get a 502,
 //! and all of them get a 500 for a panic, a 504 for a timeout and a 503 past a limit. So the
 //! layer adds no error type of its own.
 
 mod builder;
+mod cookies;
 mod head;
 mod key;
 mod load;
+mod nested;
 mod policy;
 mod remove;
 #[cfg(feature = "reqwest")]
@@ -50,4 +53,7 @@ pub use self::{
     remove::Location,
     rules::freshness::SetCookie,
 };
-pub use crate::exchange::{CacheTags, RequestBody, ResponseBody};
+pub use crate::exchange::{
+    CacheOptions, CacheTags, Companion, CompanionFuture, DoNotCache, OptionsFuture,
+    RemoveFromCache, RequestBody, ResponseBody, WithOptions,
+};

@@ -9,7 +9,7 @@ use tower_service::Service;
 
 use super::{
     head::{FORMAT, Head},
-    key::KeyRules,
+    key::{KeyRules, path_tag},
     rules::{
         conditional::has_validator,
         directives::seconds,
@@ -23,7 +23,7 @@ use crate::{
     codec::{Put, Reader},
     entry::{Item, Outage},
     error::BoxError,
-    exchange::{RequestBody, Stack, client_of},
+    exchange::{Predicates, RequestBody, Stack},
     group::{Fit, Group, OwnerLoad, Prepared, Rules, Stale},
     layer::LoadThrough,
     time::{Standing, Tick},
@@ -34,6 +34,7 @@ pub struct Http<M = Get> {
     pub(super) keys: KeyRules,
     pub(super) options: Options,
     pub(super) always_vary: Vec<HeaderName>,
+    pub(super) predicates: Predicates,
     pub(super) invalidate_on_write: bool,
     pub(super) post: Option<Post>,
     pub(super) methods: PhantomData<M>,
@@ -79,6 +80,8 @@ pub struct Query {
     pub(super) headers: HeaderMap,
     pub(super) body: Bytes,
     pub(super) facts: Facts,
+    /// A digest of the credentials that a layer took away, or zero. It stays on this node.
+    pub(super) hidden: u64,
 }
 
 impl<M: Send + Sync + 'static> Rules for Http<M> {
@@ -120,6 +123,10 @@ impl<M: Send + Sync + 'static> Rules for Http<M> {
         new.common.selection.replaces(&old.common.selection)
     }
 
+    fn tag_of_key(&self, key: &[u8]) -> Option<Bytes> {
+        Some(path_tag(&String::from_utf8_lossy(key.split(|&byte| byte == b'\n').nth(1)?)))
+    }
+
     fn variant_name(&self, head: &Head) -> Bytes {
         head.variant()
     }
@@ -130,7 +137,7 @@ impl<M: Send + Sync + 'static> Rules for Http<M> {
     }
 
     fn client(&self, query: &Query) -> u64 {
-        client_of(&query.headers)
+        self.keys.credentials.client_of(&query.headers).wrapping_add(query.hidden)
     }
 
     fn outage(&self, query: &Query, head: &Head) -> Option<Outage> {
@@ -179,7 +186,7 @@ impl<M: Send + Sync + 'static> Rules for Http<M> {
         }
         let facts =
             Facts { credentials: Credentials { authorization, other }, ..Facts::of(&headers) };
-        Ok(Query { method, uri, headers, body, facts })
+        Ok(Query { method, uri, headers, body, facts, hidden: 0 })
     }
 
     fn encode_head(&self, head: &Head, base: Tick) -> Result<Bytes, BoxError> {

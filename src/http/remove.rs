@@ -2,8 +2,13 @@
 
 use std::fmt::Display;
 
-use super::{key::target_of, policy::Http};
-use crate::{ClusterCacheLayer, WriteError, exchange::KeyBytes, limits};
+use super::{
+    key::{path_tag, target_of},
+    policy::Http,
+};
+use crate::{
+    ClusterCacheLayer, WriteError, entry::Target, exchange::KeyBytes, group::Group, limits,
+};
 
 /// Where a URL is cached. See [`ClusterCacheLayer::locate`].
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -30,6 +35,15 @@ impl<M: Send + Sync + 'static> ClusterCacheLayer<Http<M>> {
             hosts.iter().flat_map(each).collect()
         });
         let group = self.group.clone();
+        async move { group.remove_everywhere(targets?).await }
+    }
+
+    /// Removes a path such as `/items` on every member, whatever the host and the query.
+    pub fn remove_path(
+        &self,
+        path: impl Display,
+    ) -> impl Future<Output = Result<(), WriteError>> + Send {
+        let (targets, group) = (path_targets(&self.group, &path.to_string()), self.group.clone());
         async move { group.remove_everywhere(targets?).await }
     }
 
@@ -70,4 +84,17 @@ impl<M: Send + Sync + 'static> ClusterCacheLayer<Http<M>> {
             },
         })
     }
+}
+
+pub(super) fn path_targets<M: Send + Sync + 'static>(
+    group: &Group<Http<M>>,
+    path: &str,
+) -> Result<Vec<Target>, WriteError> {
+    if !path.starts_with('/') || path.contains(['?', '#', '\n']) {
+        let why = "the path must start with a slash, and have no host or query: write it as /items";
+        return Err(WriteError::Invalid(why.into()));
+    }
+    // Such a member cannot tell which of its entries have the path.
+    let is_blind = group.node().members.has_member_of_first_release();
+    Ok(vec![if is_blind { Target::All } else { Target::Tag(path_tag(path)) }])
 }

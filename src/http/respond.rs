@@ -22,6 +22,7 @@ use crate::{
     entry::{Answer, Outage, Provenance, Share},
     error::{BoxError, Failure},
     exchange::add_status,
+    reason::Reason,
     time::Tick,
 };
 
@@ -97,7 +98,11 @@ pub(super) fn refusal(status: StatusCode, why: &str) -> Response<Payload> {
     if status == StatusCode::SERVICE_UNAVAILABLE {
         headers.insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
     }
-    add_status(headers, Provenance { loaded: true, ..Provenance::default() }.status(Share::Error));
+    add_status(
+        headers,
+        Provenance { loaded: true, reason: Some(Reason::Failed), ..Provenance::default() }
+            .status(Share::Error),
+    );
     response
 }
 

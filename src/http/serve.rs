@@ -7,8 +7,10 @@ use http::{Method, Request, Response, StatusCode, Version, header, request::Part
 use http_body::Body;
 
 use super::{
+    cookies::Sent,
     head::Head,
     load::HttpLoad,
+    nested::Enclosed,
     policy::{Http, Methods, Query},
     respond::{self, Asked},
     rules::{fields, range, request::Facts},
@@ -18,13 +20,13 @@ use crate::{
     body::{Content, Payload},
     error::BoxError,
     exchange::{
-        Bypassing, Forwarded, HttpService, KeyBytes, Reply, Replying, ResponseBody, pass,
-        put_digest, put_header,
+        Bypassing, HttpService, KeyBytes, Replay, Reply, Replying, ResponseBody, digest, hold,
+        pass, put_digest, put_header,
     },
-    group::{Group, NoLoad, Read, Requester},
+    group::{Approval, Approver, Group, NoLoad, Read, Requester},
     layer::{ResponseFuture, Serve},
     peer::message::Want,
-    stats::Bypass,
+    reason::Reason,
     store::Entry,
     time::Standing,
 };
@@ -42,8 +44,8 @@ where
     #[inline]
     fn serve(group: &Arc<Group<Self>>, inner: &S, request: Request<B>) -> Replying<S, B> {
         let (parts, body) = request.into_parts();
-        if Forwarded::find(&parts.extensions).is_some_and(|forwarded| !forwarded.is_for(group)) {
-            return pass(group, inner.clone(), Request::from_parts(parts, body), Bypass::Request);
+        if Replay::find(&parts.extensions).is_some_and(|replay| !replay.is_for(group)) {
+            return pass(group, inner.clone(), Request::from_parts(parts, body), Reason::Request);
         }
         let policy = &group.policy;
         match parts.method {
@@ -52,10 +54,9 @@ where
                 read_post(group, inner, parts, body)
             }
             Method::OPTIONS | Method::TRACE | Method::CONNECT => {
-                pass(group, inner.clone(), Request::from_parts(parts, body), Bypass::Method)
+                pass(group, inner.clone(), Request::from_parts(parts, body), Reason::Method)
             }
-            _ if policy.invalidate_on_write => write(group, inner, parts, body),
-            _ => pass(group, inner.clone(), Request::from_parts(parts, body), Bypass::Method),
+            _ => write(group, inner, parts, body),
         }
     }
 }
@@ -79,13 +80,21 @@ where
     let mut key = KeyBytes::new();
     let refused = facts.directives.no_store && policy.options.obey_clients
         || posted.is_none() && has_body(&parts, &facts, &body, policy.keys.outgoing);
-    let keyed = match facts.bypass {
-        Some(reason) => Err(reason),
-        None if refused => Err(Bypass::Request),
-        None => policy.keys.write(&parts, &mut key, &mut facts.credentials),
+    let refusal = match facts.bypass {
+        None if refused => Some(Reason::Request),
+        None => policy.predicates.decline(&parts).then_some(Reason::Declined),
+        reason => reason,
     };
-    if let Err(reason) = keyed {
+    if let Some(reason) = refusal {
         return pass(group, inner.clone(), Request::from_parts(parts, body), reason);
+    }
+    let cookies = policy.keys.cookies.strip(&mut parts.headers);
+    let as_it_came = |mut parts: Parts, cookies: Option<Sent>, body, reason| {
+        cookies.into_iter().for_each(|cookies| cookies.restore(&mut parts.headers));
+        pass(group, inner.clone(), Request::from_parts(parts, body), reason)
+    };
+    if let Err(reason) = policy.keys.write(&parts, &mut key, &mut facts.credentials) {
+        return as_it_came(parts, cookies, body, reason);
     }
     if let Some(data) = &posted {
         put_header(&mut key, &parts.headers, &header::CONTENT_TYPE);
@@ -93,16 +102,17 @@ where
         put_digest(&mut key, b'b', data);
     }
 
-    let forwarded = parts.extensions.remove::<Forwarded>();
+    let replay = parts.extensions.remove::<Replay>();
     let asked = Asked { method: &parts.method, headers: &parts.headers, facts: &facts };
-    if forwarded.is_none()
+    if replay.is_none()
+        && parts.extensions.get::<Enclosed>().is_none()
         && let Some(response) = hit(group, &key, asked)
     {
         return ResponseFuture::ready(Ok(response.map(ResponseBody::cached)));
     }
 
     if facts.event_stream {
-        return pass(group, inner.clone(), Request::from_parts(parts, body), Bypass::Request);
+        return as_it_came(parts, cookies, body, Reason::Request);
     }
     let (method, uri) = (parts.method.clone(), policy.keys.uri(&parts).clone());
     let query = Query {
@@ -111,20 +121,24 @@ where
         headers: parts.headers.clone(),
         body: posted.unwrap_or_default(),
         facts,
+        hidden: digest(policy.keys.hidden(&parts)),
     };
+    let (approval, approver) = policy.keys.arrival(&parts).map(|_| Approval::new()).unzip();
     let load = HttpLoad {
         group: group.clone(),
         service: inner.clone(),
         request: Request::from_parts(parts, body),
         key: Bytes::copy_from_slice(&key),
         query: Arc::new(query),
+        cookies,
+        approval,
     };
-    match forwarded {
-        Some(forwarded) => {
-            forwarded.offer::<Http<M>, _>(&key, load);
-            ResponseFuture::ready(Ok(Forwarded::receipt()))
+    match replay {
+        Some(replay) => {
+            replay.offer::<Http<M>, _>(&key, load);
+            ResponseFuture::ready(Ok(Replay::receipt()))
         }
-        None => ResponseFuture::miss(miss(load)),
+        None => ResponseFuture::miss(miss(load, approver)),
     }
 }
 
@@ -169,8 +183,10 @@ fn has_body(parts: &Parts, facts: &Facts, body: &impl Body, outgoing: bool) -> b
 }
 
 async fn miss<M: Methods<B>, S: HttpService<B>, B: Send + 'static>(
-    load: HttpLoad<M, S, B>,
+    mut load: HttpLoad<M, S, B>,
+    approver: Option<Approver>,
 ) -> Reply<S, B> {
+    let is_enclosed = load.request.extensions().get::<Enclosed>().is_some();
     let (group, key, query) = (load.group.clone(), load.key.clone(), load.query.clone());
     let directives = query.facts.directives;
     let limit = group.settings.max_entry as u64;
@@ -187,8 +203,9 @@ async fn miss<M: Methods<B>, S: HttpService<B>, B: Send + 'static>(
                 return Ok(response.map(ResponseBody::cached));
             }
             Err(_) => {
-                let reason = if out_of_reach { Bypass::TooLarge } else { Bypass::Request };
+                let reason = if out_of_reach { Reason::TooLarge } else { Reason::Request };
                 group.counters.bypass(reason);
+                load.restore_cookies();
                 return Bypassing::new(load.service, load.request, Some(reason)).await;
             }
         }
@@ -198,7 +215,13 @@ async fn miss<M: Methods<B>, S: HttpService<B>, B: Send + 'static>(
     let asked = Asked { method: &query.method, headers: &query.headers, facts: &query.facts };
     let response =
         match outcome.map_err(|unanswered| (unanswered.outage(), unanswered.into_failure())) {
-            Ok(answer) => respond::answer(asked, answer, group.clock.now()),
+            Ok(answer) => {
+                let for_outer = is_enclosed.then(|| group.policy.for_outer(&answer, group.clock));
+                let mut response = respond::answer(asked, answer, group.clock.now());
+                for_outer.into_iter().for_each(|more| response.extensions_mut().extend(more));
+                hold(approver, &mut response);
+                response
+            }
             Err((Some(outage), _)) => respond::outage(outage),
             Err((_, (_, Some(error)))) => return Err(error),
             Err((_, (failure, None))) => respond::failure(&failure),
@@ -221,7 +244,7 @@ where
     let limit = group.policy.post.as_ref().map_or(0, |post| post.max_body);
     let length = body.size_hint().exact().or(fields::content_length(&parts.headers));
     if length.is_none_or(|length| length > limit as u64) {
-        return pass(group, inner.clone(), Request::from_parts(parts, body), Bypass::TooLarge);
+        return pass(group, inner.clone(), Request::from_parts(parts, body), Reason::TooLarge);
     }
     let (group, inner) = (group.clone(), inner.clone());
     ResponseFuture::miss(async move {

@@ -1,4 +1,4 @@
-//! Invalidation by unsafe methods (RFC 9111, section 4.4).
+//! Invalidation by unsafe methods (RFC 9111, section 4.4), and by what their responses name.
 
 use std::{
     pin::Pin,
@@ -14,14 +14,15 @@ use tokio::{runtime::Handle, time::timeout};
 use super::{
     key::{KeyRules, target_of},
     policy::{Http, Methods},
+    remove::path_targets,
     rules::reference,
 };
 use crate::{
     entry::Target,
-    exchange::{HttpService, Replying, pass},
+    exchange::{HttpService, RemoveFromCache, Replying, pass},
     group::Group,
     layer::ResponseFuture,
-    stats::Bypass,
+    reason::Reason,
 };
 
 /// The response waits until every member that is up has let go of the URL.
@@ -36,19 +37,32 @@ where
     S: HttpService<B>,
     B: Send + 'static,
 {
-    let written = Written::of(&group.policy.keys, &parts);
-    let reply = pass(group, inner.clone(), Request::from_parts(parts, body), Bypass::Method);
+    let written = group.policy.invalidate_on_write.then(|| Written::of(&group.policy.keys, &parts));
+    let persists = written.is_some();
+    let reply = pass(group, inner.clone(), Request::from_parts(parts, body), Reason::Method);
     let (group, limit) = (group.clone(), group.settings.load_timeout);
     let write = async move {
         let response = reply.await?;
-        if matches!(response.status().as_u16(), 200..400) {
-            let targets = written.targets(&group.policy.keys, response.headers());
-            if let Err(error) = group.remove_everywhere(targets).await {
-                tracing::debug!(group = group.name(), %error, "a write did not reach every member");
-            }
+        let written = written.filter(|_| matches!(response.status().as_u16(), 200..400));
+        let mut targets =
+            written.map_or(Vec::new(), |url| url.targets(&group.policy.keys, response.headers()));
+        if let Some(named) = response.extensions().get::<RemoveFromCache>() {
+            let paths = named.paths.iter().map(|path| path_targets(&group, path));
+            let paths = paths.filter_map(|targets| {
+                targets
+                    .inspect_err(
+                        |error| tracing::warn!(group = group.name(), %error, "cannot remove"),
+                    )
+                    .ok()
+            });
+            targets.extend(named.tags().chain(paths.flatten()));
         }
+        group.remove_after_write(targets).await;
         Ok(response)
     };
+    if !persists {
+        return ResponseFuture::miss(write);
+    }
     ResponseFuture::miss(Persistent { write: Some(Box::pin(write)), started: false, limit })
 }
 
@@ -86,7 +100,7 @@ impl Written {
                 .flat_map(|url| keys.targets(scheme, host.as_bytes(), url))
                 .collect::<Vec<_>>()
         };
-        hosts.flat_map(each).filter(|target| target.check().is_ok()).collect()
+        hosts.flat_map(each).collect()
     }
 }
 

@@ -45,7 +45,7 @@ impl<P: Policy> Builder<P> {
     ) -> Self {
         match name.try_into() {
             Ok(name) => add(&mut self.policy, name),
-            Err(error) => return self.refuse(format!("cannot key on that header: {error}")),
+            Err(error) => return self.refuse(format!("cannot use that header: {error}")),
         }
         self
     }

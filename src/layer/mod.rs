@@ -93,14 +93,17 @@ pub trait LoadThrough<S>: Policy {
 }
 
 impl PeerService {
-    /// Lets this node load the keys that it owns when another member asks for them.
+    /// Has this node run the loads of the keys that it owns, in place of leasing them to the member
+    /// that asked. That saves one crossing of the network for each miss.
     ///
-    /// `stack` is the finished HTTP or gRPC service that has `cache` somewhere inside, such as
-    /// the whole axum router. A forwarded request goes through it like any other, but what the
-    /// layers outside `cache` do to the response is thrown away. If the request does not reach
-    /// `cache` with the same key, or there is no loader, the owner has the asking member load
-    /// instead. That is still one load, so leave this out if handlers need something that only
-    /// the asker has, such as `ConnectInfo`.
+    /// It is only for a stack with nothing per-request outside the cache, such as a reverse proxy.
+    /// `stack` is the finished service that has `cache` inside. A peer's request is sent through it
+    /// with a [`Replay`](crate::Replay) extension, so any outer layer sees it a second time, what
+    /// such a layer adds to the response is lost, and the handler gets none of the extensions that
+    /// it had on the first node. Even a `no-store` response is then made by the owner.
+    ///
+    /// The load is leased after all if the request does not reach `cache` with the same key within
+    /// half a second, or if it is under a [`CompanionLayer`](crate::CompanionLayer).
     #[must_use]
     pub fn loader<P, S>(mut self, cache: &ClusterCacheLayer<P>, stack: S) -> Self
     where

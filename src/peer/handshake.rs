@@ -16,7 +16,7 @@ const WIRE: HeaderName = HeaderName::from_static("cluster-cache-wire");
 const CLUSTER: HeaderName = HeaderName::from_static("cluster-cache-cluster");
 const MEMBER: HeaderName = HeaderName::from_static("cluster-cache-member");
 const RUN: HeaderName = HeaderName::from_static("cluster-cache-run");
-const FEATURES: HeaderName = HeaderName::from_static("cluster-cache-features");
+const LEVEL: HeaderName = HeaderName::from_static("cluster-cache-level");
 pub(crate) const TOKEN: HeaderName = HeaderName::from_static("cluster-cache-token");
 
 /// Ids and cluster names travel in headers, and are written in lists such as `a=URL,b=URL`.
@@ -37,16 +37,24 @@ pub(crate) struct Hello {
     pub(crate) member: String,
     /// Random, and new each time the member starts.
     pub(crate) run: u64,
-    /// It catches up with the [marks](super::message::Mark) that it is told before it answers.
-    pub(crate) knows_marks: bool,
+    /// Which additions to the wire it knows. A member that does not say is at 1.
+    pub(crate) level: u8,
 }
 
 impl Hello {
+    pub(crate) const LEVEL: u8 = 2;
+
+    /// It knows nothing of marks, goodbyes, unwanted streams or the tags of paths.
+    pub(crate) fn is_first_release(&self) -> bool {
+        self.level < 2
+    }
+
     pub(crate) fn headers(&self) -> HeaderMap {
         let run = format!("{:016x}", self.run);
         let fields =
             [(WIRE, VERSION), (CLUSTER, &self.cluster), (MEMBER, &self.member), (RUN, &run)];
-        let fields = fields.into_iter().chain(self.knows_marks.then_some((FEATURES, "marks")));
+        let level = self.level.to_string();
+        let fields = fields.into_iter().chain((self.level > 1).then_some((LEVEL, &*level)));
         fields.filter_map(|(name, text)| Some((name, text.parse().ok()?))).collect()
     }
 
@@ -72,8 +80,8 @@ impl Hello {
         if member == me && run != self.run {
             return Err(format!("two running members have the id {me}"));
         }
-        let knows_marks = text(FEATURES).split(',').any(|feature| feature.trim() == "marks");
-        Ok(Self { cluster: cluster.into(), member: member.into(), run, knows_marks })
+        let level = text(LEVEL).parse().unwrap_or(1);
+        Ok(Self { cluster: cluster.into(), member: member.into(), run, level })
     }
 }
 

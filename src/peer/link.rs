@@ -43,6 +43,8 @@ pub(super) struct State {
     /// The other side has been silent for long enough to count as down.
     pub(super) quiet: bool,
     heard: bool,
+    /// The other side would take an unknown message on an open stream for a fault.
+    pub(super) is_first_release: bool,
     next_stream: u64,
     pub(super) inboxes: BTreeMap<u64, Inbox>,
     unwritten: Encoder,
@@ -60,10 +62,16 @@ pub(super) struct Inbox {
     pub(super) owed: usize,
     pub(super) reader: Option<Waker>,
     pub(super) sender: Option<Waker>,
+    pub(super) unwanted: bool,
+    /// The tasks that wait for it to be unwanted or closed.
+    pub(super) watchers: Vec<Waker>,
 }
 
 impl Inbox {
     fn wake(&mut self) {
+        if self.closed || self.unwanted {
+            self.watchers.drain(..).for_each(Waker::wake);
+        }
         self.reader.take().into_iter().chain(self.sender.take()).for_each(Waker::wake);
     }
 }
@@ -98,6 +106,10 @@ impl Link {
 
     pub(super) fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock()
+    }
+
+    pub(crate) fn set_first_release(&self, is_first_release: bool) {
+        self.state().is_first_release = is_first_release;
     }
 
     pub(crate) fn send_control(&self, message: &Message) {
@@ -136,6 +148,7 @@ impl Link {
                     inbox.in_transit = inbox.in_transit.saturating_sub(n as usize)
                 }
                 Message::Close => inbox.closed = true,
+                Message::Unwanted => inbox.unwanted = true,
                 _ if inbox.closed || inbox.unread.len() >= MAX_UNREAD => inbox.closed = true,
                 // The reader is behind, and a slice would keep the link's whole read buffer alive.
                 Message::Data(piece) if !inbox.unread.is_empty() && piece.len() < SMALL_PIECE => {

@@ -9,6 +9,7 @@ use crate::{
     codec::{Malformed, Put, Reader},
     entry::{Outage, Share, Tags, Target},
     error::Failure,
+    reason::Reason,
     time::{Lifetime, Tick, Window},
 };
 
@@ -80,6 +81,8 @@ pub(crate) struct Ask {
     pub(crate) want: Want,
     /// The request must not share a flight.
     pub(crate) alone: bool,
+    /// Only the asker can run it, whatever loader the owner has.
+    pub(crate) must_lease: bool,
     pub(crate) query: Bytes,
 }
 
@@ -104,6 +107,7 @@ pub(crate) struct WireAnswer {
     pub(crate) share: Share,
     pub(crate) loaded: bool,
     pub(crate) stale: bool,
+    pub(crate) reason: Option<Reason>,
     pub(crate) head: Bytes,
     pub(crate) body: WireBody,
 }
@@ -127,6 +131,8 @@ pub(crate) enum Message {
     Positions(Positions, Vec<Mark>),
     /// The secret that opened this link is retired: open another.
     Relink,
+    /// This run has shut down, and will never serve an entry again.
+    Goodbye,
 
     // Opening a stream.
     Greet,
@@ -161,6 +167,8 @@ pub(crate) enum Message {
     Abort,
     Credit(u32),
     Close,
+    /// The asker's own callers have left, though it goes on with the exchange.
+    Unwanted,
 
     /// A kind that a later release added.
     Unknown,
@@ -169,6 +177,28 @@ pub(crate) enum Message {
 const WANTS: [Want; 3] = [Want::Read, Want::Refresh, Want::Peek];
 const SHARES: [Share; 6] =
     [Share::Store, Share::Once, Share::Error, Share::Fallback, Share::Caller, Share::Uncacheable];
+
+/// These take the upper four bits of an answer's flags, counting from one.
+const REASONS: [Reason; 15] = {
+    use Reason::*;
+    [
+        Request,
+        Credentials,
+        TooLarge,
+        Uncacheable,
+        Declined,
+        NoStore,
+        Private,
+        SetCookie,
+        Vary,
+        Status,
+        NoLifetime,
+        Malformed,
+        Stream,
+        Overtaken,
+        Memory,
+    ]
+};
 
 fn code_of<T: PartialEq>(all: &[T], value: &T) -> u8 {
     all.iter().take_while(|other| *other != value).count() as u8
@@ -213,7 +243,7 @@ impl Message {
                     Call::Ask(key, ask) => {
                         out.put_blob(key);
                         out.put_u8(code_of(&WANTS, &ask.want));
-                        out.put_flags([ask.alone]);
+                        out.put_flags([ask.alone, ask.must_lease]);
                         out.put_blob(&ask.query);
                     }
                 }
@@ -224,7 +254,8 @@ impl Message {
             Self::Trailers(trailers) => out.put_headers(trailers),
             Self::Credit(bytes) => out.put_u32(*bytes),
             Self::Relink | Self::Greet | Self::Absent | Self::Ready | Self::Done => {}
-            Self::End | Self::Abort | Self::Close | Self::Unknown => {}
+            Self::End | Self::Abort | Self::Close | Self::Unwanted => {}
+            Self::Goodbye | Self::Unknown => {}
         }
         Default::default()
     }
@@ -236,6 +267,7 @@ impl Message {
             Self::Pong { .. } => 0x02,
             Self::Positions(..) => 0x03,
             Self::Relink => 0x04,
+            Self::Goodbye => 0x05,
             Self::Greet => 0x10,
             Self::Invalidate(_) => 0x11,
             Self::CatchUp(_) => 0x12,
@@ -258,6 +290,7 @@ impl Message {
             Self::Abort => 0x33,
             Self::Credit(_) => 0x34,
             Self::Close => 0x35,
+            Self::Unwanted => 0x36,
         }
     }
 
@@ -269,6 +302,7 @@ impl Message {
             0x02 => Self::Pong { leaving: flag(input)? },
             0x03 => Self::Positions(read_positions(input)?, read_if_any(input, read_mark)?),
             0x04 => Self::Relink,
+            0x05 => Self::Goodbye,
             0x10 => Self::Greet,
             0x11 => Self::Invalidate(read_record(input)?),
             0x12 => Self::CatchUp(input.list(read_position)?),
@@ -293,6 +327,7 @@ impl Message {
             0x33 => Self::Abort,
             0x34 => Self::Credit(input.u32()?),
             0x35 => Self::Close,
+            0x36 => Self::Unwanted,
             _ => Self::Unknown,
         })
     }
@@ -311,7 +346,9 @@ impl WireAnswer {
             WireBody::Inline(data) => (Some(data.clone()), Some(data.len() as u64)),
             WireBody::Follows(length) => (None, *length),
         };
-        out.put_flags([self.loaded, self.stale, inline.is_some(), length.is_some()]);
+        let reason = REASONS.iter().position(|&r| Some(r) == self.reason).map_or(0, |at| at + 1);
+        let [a, b, c, d] = [0, 1, 2, 3].map(|bit| reason >> bit & 1 == 1);
+        out.put_flags([self.loaded, self.stale, inline.is_some(), length.is_some(), a, b, c, d]);
         out.put_u64(length.unwrap_or(0));
         out.put_len(self.head.len());
         [self.head.clone(), inline.unwrap_or_default()]
@@ -327,7 +364,9 @@ impl WireAnswer {
         };
         let tags = input.list(Reader::blob)?;
         let share = read_code(&SHARES, input)?;
-        let [loaded, stale, inline, sized] = input.flags()?;
+        let [loaded, stale, inline, sized, reason @ ..] = input.flags::<8>()?;
+        let reason = reason.iter().rev().fold(0, |code, &bit| code << 1 | usize::from(bit));
+        let reason = reason.checked_sub(1).and_then(|at| REASONS.get(at)).copied();
         let length = input.u64()?;
         let head = input.blob()?;
         let body = if inline {
@@ -335,13 +374,14 @@ impl WireAnswer {
         } else {
             WireBody::Follows(sized.then_some(length))
         };
-        Ok(Self { life, tags, share, loaded, stale, head, body })
+        Ok(Self { life, tags, share, loaded, stale, reason, head, body })
     }
 }
 
 fn read_ask(input: &mut Reader) -> Result<Call, Malformed> {
-    let (key, want, [alone]) = (input.blob()?, read_code(&WANTS, input)?, input.flags()?);
-    Ok(Call::Ask(key, Ask { want, alone, query: input.blob()? }))
+    let (key, want, [alone, must_lease]) =
+        (input.blob()?, read_code(&WANTS, input)?, input.flags()?);
+    Ok(Call::Ask(key, Ask { want, alone, must_lease, query: input.blob()? }))
 }
 
 /// A list at the end of a message, which an older member neither sends nor reads.

@@ -16,7 +16,7 @@ use bytes::Bytes;
 use http_body::{Body, Frame};
 
 use super::{
-    link::{Link, WINDOW},
+    link::{Inbox, Link, WINDOW},
     message::Message,
 };
 use crate::{
@@ -81,6 +81,41 @@ impl Stream {
 
     pub(crate) fn link(&self) -> &Arc<Link> {
         &self.link
+    }
+
+    /// Tells the owner that no caller on this node is waiting for the result any more.
+    pub(crate) fn say_unwanted(&self) {
+        let mut state = self.link.state();
+        if !state.is_first_release {
+            state.send(self.id, &Message::Unwanted);
+        }
+    }
+
+    /// Resolves once the asker has said that, or has gone.
+    pub(crate) async fn unwanted(&self) {
+        self.until(|inbox| inbox.unwanted || inbox.closed).await;
+    }
+
+    /// Resolves once the other side has dropped the stream, or its link has closed.
+    pub(crate) async fn closed(&self) {
+        self.until(|inbox| inbox.closed).await;
+    }
+
+    async fn until(&self, reached: impl Fn(&Inbox) -> bool) {
+        let watch = poll_fn(|cx| match self.link.state().inboxes.get_mut(&self.id) {
+            Some(inbox) if !reached(inbox) => {
+                if !inbox.watchers.iter().any(|waker| waker.will_wake(cx.waker())) {
+                    inbox.watchers.push(cx.waker().clone());
+                }
+                Poll::Pending
+            }
+            _ => Poll::Ready(()),
+        });
+        tokio::select! {
+            biased;
+            () = watch => {}
+            () = self.link.closed() => {}
+        }
     }
 
     fn poll_recv(&self, cx: &mut Context<'_>, patient: bool) -> Poll<Result<Message, Lost>> {

@@ -39,8 +39,9 @@ fn fixtures() -> Vec<(Message, String)> {
         "{position} 00000001 67 00000004 00 00000001 6b 01 00000001 74 02 00000001 70 03 00000000 02"
     );
     let call = |call| Message::Call { group: "g".into(), call };
-    let ask = Ask { want: Want::Refresh, alone: true, query: "q".into() };
+    let ask = Ask { want: Want::Refresh, alone: true, must_lease: false, query: "q".into() };
     let wire = WireAnswer {
+        reason: None,
         life: Lifetime {
             expires: Tick::from_offset(-2, Tick::ZERO),
             refresh_ahead: Window(1),
@@ -63,6 +64,8 @@ fn fixtures() -> Vec<(Message, String)> {
         body: WireBody::Follows(None),
         ..wire.clone()
     };
+    let leased = Ask { must_lease: true, ..ask.clone() };
+    let private = WireAnswer { reason: Some(crate::Reason::SetCookie), ..streamed.clone() };
     let outage = Outage { status: 503, retry_after: 5, client: 6 };
     let mark = Mark {
         group: "g".into(),
@@ -81,6 +84,8 @@ fn fixtures() -> Vec<(Message, String)> {
             format!("03 0000000000000009 00000001 {position}"),
         ),
         (Message::Relink, "04".into()),
+        (Message::Goodbye, "05".into()),
+        (Message::Unwanted, "36".into()),
         (Message::Greet, "10".into()),
         (Message::Invalidate(record.clone()), format!("11 {record_hex}")),
         (Message::CatchUp(vec![at]), format!("12 00000001 {position}")),
@@ -118,6 +123,17 @@ fn fixtures() -> Vec<(Message, String)> {
         (Message::Abort, "33".into()),
         (Message::Credit(258), "34 00000102".into()),
         (Message::Close, "35".into()),
+        // Flags that a member of the first release does not look at.
+        (
+            call(Call::Ask("k".into(), leased)),
+            "13 00000001 67 00000001 6b 01 03 00000001 71".into(),
+        ),
+        (
+            Message::Answer(private),
+            "20 7fffffffffffffff 00000000 00000000 00000000 00000000 00000000 \
+             05 83 0000000000000000 00000001 68"
+                .into(),
+        ),
         // Fields at the end of a message, which a member may not know.
         (
             Message::Withheld { remember: false, outage: Some(outage) },
@@ -169,17 +185,16 @@ fn version_1_is_byte_exact() {
 
 #[test]
 fn the_handshake_is_byte_exact() {
-    let lines = |knows_marks| {
-        let headers =
-            Hello { cluster: "c".into(), member: "n1".into(), run: 255, knows_marks }.headers();
+    let lines = |level| {
+        let headers = Hello { cluster: "c".into(), member: "n1".into(), run: 255, level }.headers();
         let line =
             |(name, value): (_, &http::HeaderValue)| format!("{name}: {}", value.to_str().unwrap());
         headers.iter().map(line).collect::<Vec<_>>().join("\n")
     };
     let expected = "cluster-cache-wire: 1\ncluster-cache-cluster: c\ncluster-cache-member: n1\n\
                     cluster-cache-run: 00000000000000ff";
-    assert_eq!(lines(false), expected);
-    assert_eq!(lines(true), format!("{expected}\ncluster-cache-features: marks"));
+    assert_eq!(lines(1), expected);
+    assert_eq!(lines(2), format!("{expected}\ncluster-cache-level: 2"));
     // printf 'cluster-cache peer\0s' | sha256sum
     assert_eq!(
         Token::new(b"s").unwrap().header(),

@@ -39,6 +39,7 @@ for field, since in pairs(info) do
 end
 
 local function starts(text, start) return text:sub(1, #start) == start end
+local function is_path_tag(tag) return #tag == 17 and starts(tag, '\n/') end
 local function member(key, variant) return struct.pack('>I4', #key) .. key .. variant end
 
 -- An entry's metadata if it is valid, false if it has been removed, and nil if it is corrupt.
@@ -50,13 +51,15 @@ local function examine(key, variant, packed)
   for start, since in pairs(rules) do
     if meta[3] < since and starts(key, start) then return false end
   end
+  local may_be_any_path = meta[3] < tonumber(info.pathless or 0)
   for i = 6, #meta do
     if type(meta[i]) ~= 'string' then return nil end
+    may_be_any_path = may_be_any_path and not is_path_tag(meta[i])
     if type(redis.pcall('ZSCORE', prefix .. 't' .. meta[i], member(key, variant))) ~= 'string' then
       return false
     end
   end
-  return meta
+  return not may_be_any_path and meta
 end
 
 local function each_target(event, visit)
@@ -171,6 +174,8 @@ local function remove(kind, bytes)
     end
     redis.call('UNLINK', prefix .. 't' .. bytes)
     if #members == BATCH then note_untidy() end
+    -- The first release gave entries no tag for their path, so any of those may be the one.
+    if is_path_tag(bytes) then redis.call('HSET', state, 'pathless', number) end
   else
     add_rule(bytes)
     redis.call('HSET', state, 'swept', number)

@@ -145,7 +145,12 @@ pub(super) async fn write(world: &World, node: &Node, what: &'static str, key: &
         let mut state = world.state();
         let (started, keys) = (state.step(), keys.into_iter().collect());
         state.history.writes.push(Write { what, keys, started, ..Write::default() });
-        (state.history.writes.len() - 1, listed(), state.runs, world.now())
+        // A writer that heard a member's goodbye knows nothing of its next run until they meet.
+        let is_known = |other: &Node| !state.stopped.contains(&other.index) || node.has_met(other);
+        let unknown: Vec<_> =
+            state.nodes.values().filter(|n| !is_known(n)).map(|n| n.index).collect();
+        let listed = listed().into_iter().filter(|n| !unknown.contains(n)).collect::<BTreeSet<_>>();
+        (state.history.writes.len() - 1, listed, state.runs, world.now())
     };
     let outcome = timeout(HANG, perform(world, node, what, key, index)).await;
     let (mut state, listed_after) = (world.state(), listed());

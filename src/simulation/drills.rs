@@ -78,7 +78,8 @@ pub(super) async fn herd_under_faults(world: World) {
     let was_settled =
         world.state().history.writes.iter().filter(is_clear).all(|w| w.ended.is_some());
     join_all(nodes.iter().cycle().take(nodes.len() * 8).map(|node| read(&world, node, &key))).await;
-    if was_settled && clears() == before {
+    // A node that has shut down passes every request through.
+    if was_settled && clears() == before && nodes.iter().all(|n| !n.cluster.node().is_closed()) {
         let nodes = nodes.len() + world.state().runs - runs;
         world.measure("loads for a herd under faults", world.loads_of(&key), 2 * nodes);
     }

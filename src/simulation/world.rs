@@ -23,7 +23,7 @@ use super::{
     source::{Name, load_value, serve_page},
 };
 use crate::{
-    Cluster, ClusterBuilder, ClusterCacheLayer, PeerService, Ring, Stats,
+    Cluster, ClusterBuilder, ClusterCacheLayer, CompanionLayer, PeerService, Ring, Stats,
     http::{Http, RequestBody},
     peer::LinkBody,
     value::{Cache, Text},
@@ -48,6 +48,8 @@ pub(super) struct Setup {
     /// The HTTP policy, in place of typed values.
     pub(super) pages: bool,
     pub(super) owners_load_pages: bool,
+    /// Pages are served under the companion layer.
+    pub(super) has_companion: bool,
     pub(super) log_bytes: usize,
     pub(super) redis: bool,
     /// An outsider writes to Redis at any time, and the members are told so.
@@ -56,10 +58,12 @@ pub(super) struct Setup {
 
 impl Setup {
     pub(super) fn random(pace: Pace) -> Self {
+        let owners_load_pages = fastrand::bool();
         Self {
             pace,
             pages: fastrand::bool(),
-            owners_load_pages: fastrand::bool(),
+            owners_load_pages,
+            has_companion: !owners_load_pages && fastrand::bool(),
             log_bytes: [600, 10_000, 1 << 20][fastrand::usize(..3)],
             redis: one_in(3),
             outside_writers: fastrand::bool(),
@@ -84,6 +88,10 @@ pub(super) struct Node {
 }
 
 impl Node {
+    pub(super) fn has_met(&self, other: &Self) -> bool {
+        self.cluster.node().members.has_met(other.cluster.node().members.me().run)
+    }
+
     pub(super) fn stats(&self) -> Stats {
         self.cluster.stats().into_values().next().unwrap()
     }
@@ -99,6 +107,8 @@ pub(super) struct State {
     pub(super) outsider: Option<Node>,
     /// What the members should be. Each node hears of a change in its own time.
     pub(super) listed: BTreeSet<usize>,
+    /// The nodes that have ever been given the time to say goodbye.
+    pub(super) stopped: BTreeSet<usize>,
     /// No fault is under way, so every member acknowledges and every body ends.
     pub(super) calm: bool,
     /// Some run ended before another had ever reached it, so its writes came from outside.
@@ -211,6 +221,11 @@ impl World {
             let site = Site::new(ServiceExt::<Request<RequestBody>>::map_response(site, |r| {
                 r.map(Body::new)
             }));
+            let site = if self.setup.has_companion {
+                Site::new(CompanionLayer::new().layer(site))
+            } else {
+                site
+            };
             if self.setup.owners_load_pages {
                 service = service.loader(&cache, site.clone());
             }
@@ -244,15 +259,13 @@ impl World {
 
     pub(super) async fn stop_node(self, index: usize, deadline: Duration) {
         let Some(node) = self.state().nodes.get(&index).cloned() else { return };
+        self.state().stopped.extend((!deadline.is_zero()).then_some(index));
         node.cluster.shutdown(deadline).await;
         let mut state = self.state();
         if state.nodes.get(&index).is_some_and(|current| current.run == node.run) {
             self.network.hosts.close(node.cluster.id());
             state.nodes.remove(&index);
-            let has_met = |a: &Node, b: &Node| {
-                a.cluster.node().members.has_met(b.cluster.node().members.me().run)
-            };
-            let knows = |other| has_met(other, &node) && has_met(&node, other);
+            let knows = |other: &Node| other.has_met(&node) && node.has_met(other);
             state.had_strangers = state.had_strangers || !state.nodes.values().all(knows);
         }
     }

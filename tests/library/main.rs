@@ -5,6 +5,7 @@ mod support;
 
 #[cfg(feature = "admin")]
 mod admin;
+mod apps;
 mod axum_apps;
 mod bodies;
 mod clients;

@@ -265,3 +265,20 @@ async fn tls_in_front_and_behind() {
     }
     assert_eq!(origin.last_headers()["x-forwarded-proto"], "https");
 }
+
+#[tokio::test]
+async fn credentials_are_recognised_and_analytics_cookies_ignored() {
+    let origin = Origin::start(async |_| respond(200, "", "page")).await;
+    let flags = "--default-ttl 1m --ignore-cookie _ga* --credential-header x-badge";
+    let proxy = Proxy::start(origin.port, flags).await;
+    for (lines, status) in [
+        ("cookie: _ga_1=1", "fwd=uri-miss; stored"),
+        ("cookie: _ga_2=2", "hit"),
+        ("remote-user: ann", "fwd=uri-miss; detail=credentials"),
+        ("x-badge: 7", "fwd=uri-miss; detail=credentials"),
+    ] {
+        assert_eq!(fetch(proxy.port, "/", lines).await.cache(), status);
+    }
+    assert_eq!(proxy.admin("POST /purge", r#"{"path": "/"}"#).await.status, 200);
+    assert_eq!(proxy.get("/").await.cache(), "fwd=uri-miss; stored");
+}

@@ -10,3 +10,5 @@ mod dns;
 mod grpcio;
 #[cfg(feature = "redis")]
 mod redis;
+#[cfg(feature = "admin")]
+mod shop_example;

@@ -3,12 +3,10 @@
 use std::{sync::Arc, time::Duration};
 
 use cluster_cache::{
-    Cluster, ClusterBuilder, ClusterCacheLayer,
+    Cluster, ClusterCacheLayer,
     admin::Admin,
-    discovery::{Dns, PeersFile},
+    env::ClusterSettings,
     http::{Http, SetCookie},
-    peer::Tls,
-    redis::Redis,
 };
 use rustls::{
     ServerConfig,
@@ -40,116 +38,33 @@ pub(crate) fn parts(settings: &Settings) -> Result<Parts> {
 }
 
 fn cluster(settings: &Settings) -> Result<Cluster> {
-    let id = settings.id.clone().unwrap_or_else(|| default_id(settings));
-    let mut builder =
-        Cluster::builder(&id).name(&settings.cluster_name).peers(settings.peers.clone());
-    let secrets = secrets(settings)?;
-    let sources =
-        [!settings.peers.is_empty(), settings.peers_file.is_some(), settings.peers_dns.is_some()];
-    let has_others =
-        sources[1] || sources[2] || settings.peers.iter().any(|peer| peer.id() != Some(&id));
-    let named = !settings.peers.is_empty() && settings.peers.iter().all(|peer| peer.id().is_some());
-    if sources.into_iter().filter(|&given| given).count() > 1 {
-        return Err("give only one of --peers, --peers-file and --peers-dns".into());
-    } else if named
-        && settings.id.is_none()
-        && settings.peers.iter().all(|peer| peer.id() != Some(&id))
-    {
-        return Err("--peers needs --id, to say which of them this node is".into());
-    } else if has_others
-        && secrets.is_empty()
-        && !settings.peer_tls_mutual
-        && !settings.insecure_without_secret
-    {
-        return Err(
-            "peers need a secret: set CLUSTER_CACHE_SECRET, --secret-file or --peer-tls-mutual"
-                .into(),
-        );
-    }
-    builder = secrets.into_iter().fold(builder, ClusterBuilder::secret);
-    if settings.insecure_without_secret {
-        builder = builder.insecure_without_secret();
-    }
-    if let Some(url) = &settings.redis {
-        let redis =
-            Redis::new(url)?.namespace(&settings.cluster_name).timeout(settings.redis_timeout);
-        let redis = if settings.redis_outside_writers { redis.outside_writers() } else { redis };
-        let authority = settings.redis_ca.as_deref().map(files::text).transpose()?;
-        builder = builder.redis(authority.into_iter().fold(redis, Redis::tls_authority));
-    }
-    let tls = peer_tls(settings)?;
-    if tls.is_some() && settings.peers.iter().any(|peer| peer.url().starts_with("http://")) {
-        return Err("with --peer-tls-cert, the URLs in --peers must start with https://".into());
-    }
-    if let Some(path) = &settings.peers_file {
-        let file = PeersFile::new(path);
-        builder = builder.peers(file.read()?).discover(file.watch());
-    } else if let Some(name) = &settings.peers_dns {
-        let dns = dns(name, settings)?.scheme(if tls.is_some() { "https" } else { "http" });
-        builder = builder.discover(dns.watch());
-    }
-    let cluster = tls.into_iter().fold(builder, ClusterBuilder::tls).build()?;
-    if has_others && settings.peer_listen.is_none() {
-        return Err("peers need --peer-listen, the address at which they reach this node".into());
-    }
-    Ok(cluster)
-}
-
-/// The same after a restart, so that the node gets its keys back, and different on each node.
-fn default_id(settings: &Settings) -> String {
-    let address = settings.peer_listen.unwrap_or(settings.listen);
-    if !address.ip().is_unspecified() {
-        return address.to_string();
-    }
-    let from_kernel = std::fs::read_to_string("/proc/sys/kernel/hostname").ok();
-    let host = from_kernel
-        .or_else(|| ["HOSTNAME", "COMPUTERNAME"].iter().find_map(|name| std::env::var(name).ok()));
-    let host = host.unwrap_or_else(|| format!("{:08x}", fastrand::u32(..)));
-    format!("{}:{}", host.trim(), address.port())
-}
-
-pub(crate) fn secrets(settings: &Settings) -> Result<Vec<String>> {
-    let given = [&settings.secret, &settings.previous_secret].into_iter().flatten();
-    // Trimmed like a file's lines: a variable made from a file often keeps its final newline.
-    let given = given.map(|secret| secret.trim().to_owned());
-    let from_file = settings.secret_file.as_deref().map(files::secrets).transpose()?;
-    Ok(from_file.into_iter().flatten().chain(given).collect())
-}
-
-fn dns(name: &str, settings: &Settings) -> Result<Dns> {
-    let dns = match (name.strip_prefix("srv:"), name.rsplit_once(':'), settings.peer_listen) {
-        _ if name.is_empty() || name.contains('/') => {
-            return Err("--peers-dns takes NAME, NAME:PORT or srv:NAME, not a URL".into());
-        }
-        (Some(name), ..) => Dns::srv(name),
-        (_, None, _) if name.starts_with('_') => Dns::srv(name),
-        (_, Some((name, port)), _) => Dns::addresses(
-            name,
-            port.parse().map_err(|_| format!("--peers-dns: {port:?} is not a port"))?,
-        ),
-        (_, None, Some(own)) => Dns::addresses(name, own.port()),
-        (_, None, None) => return Err("--peers-dns needs --peer-listen".into()),
+    let settings = settings.clone();
+    let settings = ClusterSettings {
+        id: settings.id,
+        peer_listen: settings.peer_listen,
+        peers: settings.peers,
+        peers_file: settings.peers_file,
+        peers_dns: settings.peers_dns,
+        dns_server: settings.dns_server,
+        secret: settings.secret,
+        previous_secret: settings.previous_secret,
+        secret_file: settings.secret_file,
+        insecure_without_secret: settings.insecure_without_secret,
+        peer_tls_cert: settings.peer_tls_cert,
+        peer_tls_key: settings.peer_tls_key,
+        peer_tls_ca: settings.peer_tls_ca,
+        peer_tls_name: settings.peer_tls_name,
+        peer_tls_mutual: settings.peer_tls_mutual,
+        redis: settings.redis,
+        redis_outside_writers: settings.redis_outside_writers,
+        redis_ca: settings.redis_ca,
+        cluster_name: Some(settings.cluster_name),
+        listen: Some(settings.listen),
+        redis_timeout: Some(settings.redis_timeout),
     };
-    Ok(settings.dns_server.into_iter().fold(dns, Dns::server))
-}
-
-fn peer_tls(settings: &Settings) -> Result<Option<Tls>> {
-    let (cert, key, authority) =
-        match (&settings.peer_tls_cert, &settings.peer_tls_key, &settings.peer_tls_ca) {
-            (Some(cert), Some(key), Some(ca)) => {
-                (files::text(cert)?, files::text(key)?, files::text(ca)?)
-            }
-            (None, None, None) if !settings.peer_tls_mutual && settings.peer_tls_name.is_none() => {
-                return Ok(None);
-            }
-            _ => return Err(
-                "TLS between peers needs all of --peer-tls-cert, --peer-tls-key and --peer-tls-ca"
-                    .into(),
-            ),
-        };
-    let make = if settings.peer_tls_mutual { Tls::mutual } else { Tls::new };
-    let tls = make(cert.as_bytes(), key.as_bytes(), authority.as_bytes())?;
-    Ok(Some(settings.peer_tls_name.iter().try_fold(tls, |tls, name| tls.server_name(name))?))
+    let cluster = settings.builder()?.build()?;
+    settings.check_peer_port(cluster.id())?;
+    Ok(cluster)
 }
 
 fn cache(cluster: &Cluster, settings: &Settings) -> Result<ClusterCacheLayer<Http>> {
@@ -183,6 +98,15 @@ fn cache(cluster: &Cluster, settings: &Settings) -> Result<ClusterCacheLayer<Htt
         .fold(cache, |cache, name| cache.drop_query_parameter(name.trim()));
     cache = settings.key_header.iter().fold(cache, |cache, name| cache.key_header(name));
     cache = settings.key_cookie.iter().fold(cache, |cache, name| cache.key_cookie(name.trim()));
+    cache =
+        settings.ignore_cookie.iter().fold(cache, |cache, name| cache.ignore_cookie(name.trim()));
+    cache =
+        settings.only_cookie.iter().fold(cache, |cache, name| cache.only_cookies([name.trim()]));
+    cache =
+        settings.credential_header.iter().fold(cache, |cache, name| cache.credential_header(name));
+    cache =
+        settings.not_a_credential.iter().fold(cache, |cache, name| cache.not_a_credential(name));
+    cache = settings.not_found_ttl.into_iter().fold(cache, |cache, ttl| cache.not_found_ttl(ttl));
     if settings.sort_query {
         cache = cache.sort_query();
     }
@@ -193,11 +117,9 @@ fn cache(cluster: &Cluster, settings: &Settings) -> Result<ClusterCacheLayer<Htt
 }
 
 fn admin(cluster: &Cluster, settings: &Settings) -> Result<Admin> {
-    match files::admin_token(settings.admin_token.as_ref(), settings.admin_token_file.as_deref())? {
-        Some(token) => Ok(Admin::with_token(cluster, token.trim())?),
-        None if settings.admin_listen.is_none_or(|address| address.ip().is_loopback()) => Ok(Admin::on_loopback(cluster)),
-        None => Err("an admin port beyond loopback needs a token: set CLUSTER_CACHE_ADMIN_TOKEN or --admin-token-file".into()),
-    }
+    let token =
+        files::admin_token(settings.admin_token.as_ref(), settings.admin_token_file.as_deref())?;
+    Ok(Admin::for_port(cluster, settings.admin_listen, token)?)
 }
 
 fn public_tls(settings: &Settings) -> Result<Option<TlsAcceptor>> {

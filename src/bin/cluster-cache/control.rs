@@ -37,6 +37,9 @@ pub(crate) struct Purge {
     /// One URL, with the host that clients use
     #[arg(long)]
     url: Option<String>,
+    /// One path, such as /items, whatever the host and the query
+    #[arg(long)]
+    path: Option<String>,
     /// Every URL that starts with this
     #[arg(long, value_name = "URL")]
     prefix: Option<String>,
@@ -111,13 +114,12 @@ fn text(value: &Value) -> String {
     one_line(value.as_str().unwrap_or_default())
 }
 
-pub(crate) async fn purge(Purge { url, prefix, tag, all, node }: Purge) -> Result<ExitCode> {
-    let what = match (url, prefix, tag, all) {
-        (Some(url), None, None, false) => json!({ "url": url }),
-        (None, Some(prefix), None, false) => json!({ "prefix": prefix }),
-        (None, None, Some(tag), false) => json!({ "tag": tag }),
-        (None, None, None, true) => json!({ "all": true }),
-        _ => return Err("give exactly one of --url, --prefix, --tag and --all".into()),
+pub(crate) async fn purge(Purge { url, path, prefix, tag, all, node }: Purge) -> Result<ExitCode> {
+    let named = [("url", url), ("path", path), ("prefix", prefix), ("tag", tag)];
+    let named = named.into_iter().filter_map(|(kind, text)| Some(json!({ kind: text? })));
+    let given: Vec<_> = named.chain(all.then(|| json!({ "all": true }))).collect();
+    let Ok([what]) = <[_; 1]>::try_from(given) else {
+        return Err("give exactly one of --url, --path, --prefix, --tag and --all".into());
     };
     let answer = node.ask("/purge", Some(what)).await?;
     let unreached: Vec<_> =

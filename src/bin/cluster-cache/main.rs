@@ -16,16 +16,13 @@ mod serve;
 mod settings;
 mod short_reads;
 mod stall;
-#[path = "../../text.rs"]
-mod text;
-mod units;
 
 use std::{
     io::{self, IsTerminal, Write},
     process::ExitCode,
 };
 
-use cluster_cache::BoxError;
+use cluster_cache::{BoxError, env::units};
 use tokio::runtime::{self, Runtime};
 use tracing_subscriber::EnvFilter;
 

@@ -1,8 +1,8 @@
 //! A proxy from its start to its stop.
 
-use std::{net::SocketAddr, time::Duration};
+use std::net::SocketAddr;
 
-use cluster_cache::Cluster;
+pub(crate) use cluster_cache::env::stop_signal;
 use hyper_util::service::TowerToHyperService;
 use tokio::{
     net::{TcpListener, TcpSocket},
@@ -18,8 +18,6 @@ use crate::{
     listener::Listener,
     settings::Settings,
 };
-
-const SECRET_FILE_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(crate) struct Sockets {
     pub(crate) public: TcpListener,
@@ -73,10 +71,6 @@ pub(crate) async fn run(
                 admin_port.accept(socket, move |_| TowerToHyperService::new(admin.clone())),
             )
         }),
-        settings
-            .secret_file
-            .is_some()
-            .then(|| tokio::spawn(follow_secrets(cluster.clone(), settings.clone()))),
     ]
     .map(|task| task.map(AbortOnDropHandle::new));
 
@@ -97,46 +91,4 @@ pub(crate) async fn run(
         cluster.shutdown(settings.shutdown_timeout.saturating_sub(start.elapsed())).await;
     tracing::info!(finished, handed_off, "stopped");
     Ok(())
-}
-
-async fn follow_secrets(cluster: Cluster, settings: Settings) {
-    let read = || assemble::secrets(&settings).map_err(|error| error.to_string());
-    let (mut applied, mut previous) = (read(), read());
-    loop {
-        sleep(SECRET_FILE_INTERVAL).await;
-        let current = read();
-        // Twice the same, so that a half-written secret closes no links.
-        if current == previous && current != applied {
-            match current
-                .clone()
-                .and_then(|secrets| cluster.set_secrets(secrets).map_err(|e| e.to_string()))
-            {
-                Ok(()) => tracing::info!("the secrets have changed"),
-                Err(error) => tracing::warn!(error, "keeping the last secrets"),
-            }
-            applied = current.clone();
-        }
-        previous = current;
-    }
-}
-
-/// Listens at once, so that a signal during start-up is not fatal.
-#[cfg(unix)]
-pub(crate) fn stop_signal() -> Result<impl Future<Output = ()>> {
-    use tokio::signal::unix::{SignalKind, signal};
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    Ok(async move {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-        // Someone at a terminal who presses Ctrl-C again does not want to wait.
-        tokio::spawn(async move { interrupt.recv().await.map(|()| std::process::exit(130)) });
-    })
-}
-
-#[cfg(not(unix))]
-pub(crate) fn stop_signal() -> Result<impl Future<Output = ()>> {
-    Ok(async { drop(tokio::signal::ctrl_c().await) })
 }

@@ -58,6 +58,9 @@ pub(crate) struct Settings {
     /// The lifetime of responses that state none
     #[arg(long, value_name = "TIME", value_parser = duration, help_heading = "Cache")]
     pub(crate) default_ttl: Option<Duration>,
+    /// The lifetime of a 404 or 410 that states none [default: --default-ttl]
+    #[arg(long, value_name = "TIME", value_parser = duration, help_heading = "Cache")]
+    pub(crate) not_found_ttl: Option<Duration>,
     /// The stale-while-revalidate of responses that state none
     #[arg(long, value_name = "TIME", default_value = "0s", value_parser = duration, help_heading = "Cache")]
     pub(crate) stale_while_revalidate: Duration,
@@ -91,6 +94,18 @@ pub(crate) struct Settings {
     /// Cookies to add to the key
     #[arg(long, value_name = "NAME,..", value_delimiter = ',', help_heading = "Cache")]
     pub(crate) key_cookie: Vec<String>,
+    /// Cookies that mean nothing to the origin, such as _ga*
+    #[arg(long, value_name = "NAME,..", value_delimiter = ',', help_heading = "Cache")]
+    pub(crate) ignore_cookie: Vec<String>,
+    /// The only cookies that mean anything to the origin
+    #[arg(long, value_name = "NAME,..", value_delimiter = ',', help_heading = "Cache")]
+    pub(crate) only_cookie: Vec<String>,
+    /// Request headers that say who is asking, beside those whose names look so
+    #[arg(long, value_name = "NAME,..", value_delimiter = ',', value_parser = header_name, help_heading = "Cache")]
+    pub(crate) credential_header: Vec<HeaderName>,
+    /// Request headers that only look like credentials
+    #[arg(long, value_name = "NAME,..", value_delimiter = ',', value_parser = header_name, help_heading = "Cache")]
+    pub(crate) not_a_credential: Vec<HeaderName>,
     /// The variants kept for one URL
     #[arg(long, value_name = "N", default_value = "32", help_heading = "Cache")]
     pub(crate) max_variants: usize,

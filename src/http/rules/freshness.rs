@@ -13,6 +13,8 @@ use super::{
 };
 use crate::{
     entry::Share,
+    exchange::CacheOptions,
+    reason::Reason,
     time::{Lifetime, Standing, Tick, Window},
 };
 
@@ -38,6 +40,7 @@ pub enum SetCookie {
 pub(crate) struct Options {
     pub(crate) default_ttl: Option<Duration>,
     pub(crate) forced_ttl: Option<Duration>,
+    pub(crate) not_found_ttl: Option<Duration>,
     pub(crate) heuristic_limit: Duration,
     pub(crate) stale_while_revalidate: Duration,
     pub(crate) stale_if_error: Duration,
@@ -47,6 +50,8 @@ pub(crate) struct Options {
     pub(crate) set_cookie: SetCookie,
     /// The whole cluster is one user of the service that it calls.
     pub(crate) one_user: bool,
+    /// The route has said that the response does not depend on who asks.
+    pub(crate) is_for_everyone: bool,
 }
 
 impl Default for Options {
@@ -54,6 +59,7 @@ impl Default for Options {
         Self {
             default_ttl: None,
             forced_ttl: None,
+            not_found_ttl: None,
             heuristic_limit: Duration::from_secs(24 * 3600),
             stale_while_revalidate: Duration::ZERO,
             stale_if_error: Duration::ZERO,
@@ -62,6 +68,7 @@ impl Default for Options {
             obey_clients: false,
             set_cookie: SetCookie::default(),
             one_user: false,
+            is_for_everyone: false,
         }
     }
 }
@@ -93,10 +100,29 @@ pub(crate) struct Terms {
 #[derive(Clone, Debug)]
 pub(crate) struct Verdict {
     pub(crate) share: Share,
+    /// Why it is not stored.
+    pub(crate) reason: Option<Reason>,
     pub(crate) life: Lifetime,
     pub(crate) terms: Terms,
     /// Headers that only the caller whose request ran may see.
     pub(crate) own_fields: Vec<HeaderName>,
+}
+
+impl Verdict {
+    /// Keeps the response for the request that it answers.
+    pub(crate) fn forbid(&mut self, reason: Reason) {
+        match self.share {
+            Share::Caller | Share::Uncacheable => return,
+            // A failure says nothing about the key's next response.
+            Share::Error => self.share = Share::Caller,
+            _ => self.share = Share::Uncacheable,
+        }
+        self.reason = Some(reason);
+    }
+}
+
+fn is_not_found(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 404 | 410)
 }
 
 fn secs(seconds: impl Into<i64>) -> Duration {
@@ -114,6 +140,39 @@ fn is_understood(status: StatusCode) -> bool {
 }
 
 impl Options {
+    /// Like [`Self::judge`], with a route's options in place of these.
+    pub(crate) fn judge_route(
+        &self,
+        route: &CacheOptions,
+        credentials: Credentials,
+        status: StatusCode,
+        headers: &HeaderMap,
+        timing: Timing,
+    ) -> Verdict {
+        let for_not_found = route.not_found_ttl.filter(|_| is_not_found(status));
+        let ttl = for_not_found.or(route.ttl);
+        let options = Self {
+            forced_ttl: ttl.or(self.forced_ttl),
+            not_found_ttl: for_not_found.or(self.not_found_ttl),
+            stale_while_revalidate: route
+                .stale_while_revalidate
+                .unwrap_or(self.stale_while_revalidate),
+            stale_if_error: route.stale_if_error.unwrap_or(self.stale_if_error),
+            is_for_everyone: route.is_for_everyone,
+            ..self.clone()
+        };
+        let mut verdict = options.judge(credentials, status, headers, timing);
+        match ttl {
+            Some(Duration::ZERO) if verdict.share == Share::Store => {
+                verdict.forbid(Reason::NoLifetime)
+            }
+            // Where the TTL does not apply, the response's own lifetime must not outlast it.
+            Some(ttl) => verdict.life.expires = verdict.life.expires.min(timing.received.plus(ttl)),
+            None => {}
+        }
+        verdict
+    }
+
     pub(crate) fn judge(
         &self,
         credentials: Credentials,
@@ -137,12 +196,16 @@ impl Options {
         let stated = cc.s_maxage.or(cc.max_age).map(secs).or(expires);
         // A 405 or 501 is about one method, and HEAD shares its entries with GET.
         let configurable = is_heuristic(status) && !matches!(status.as_u16(), 405 | 414 | 501);
-        let forced = self.forced_ttl.filter(|_| configurable && !credentials.any());
+        let for_not_found = self.not_found_ttl.filter(|_| is_not_found(status));
+        let default_ttl = for_not_found.or(self.default_ttl);
+        let forced = self.forced_ttl.map(|ttl| ttl.min(for_not_found.unwrap_or(ttl)));
+        let is_anonymous = !credentials.any() || self.is_for_everyone;
+        let forced = forced.filter(|ttl| configurable && is_anonymous && !ttl.is_zero());
         let guessed = || {
             let modified = date::header(headers, header::LAST_MODIFIED, timing.unix);
             let heuristic = modified.filter(|_| is_heuristic(status) || cc.public);
             let heuristic = heuristic.map(|at| (secs(date - at) / 10).min(self.heuristic_limit));
-            self.default_ttl.filter(|_| configurable).or(heuristic)
+            default_ttl.filter(|_| configurable).or(heuristic)
         };
         let lifetime =
             forced.or_else(|| stated.or_else(guessed).filter(|_| !cc.no_cache)).unwrap_or_default();
@@ -171,11 +234,10 @@ impl Options {
         };
         let meant_for_reuse = !single_use || cc.public || life.refreshes();
         // A lifetime from the settings was chosen with no thought for this response.
-        let its_own =
-            forced.is_none() && (stated.is_some() || cc.public && self.default_ttl.is_none());
-        let for_cookies = its_own && meant_for_reuse;
+        let its_own = forced.is_none() && (stated.is_some() || cc.public && default_ttl.is_none());
+        let for_cookies = its_own && meant_for_reuse || self.is_for_everyone;
         let permits = cc.public || cc.must_revalidate || cc.s_maxage.is_some();
-        let for_authorized = permits && (its_own || single_use);
+        let for_authorized = permits && (its_own || single_use) || self.is_for_everyone;
         let terms = Terms { born, for_cookies, for_authorized, single_use, never_stale };
 
         let forbidden = if cc.must_understand { !is_understood(status) } else { cc.no_store };
@@ -184,11 +246,15 @@ impl Options {
             && !cc.own_fields.contains(&header::SET_COOKIE);
         let event_stream = single(headers, header::CONTENT_TYPE)
             .is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"));
-        let private = cc.private && !self.one_user
-            || forbidden
-            || cc.malformed
-            || sets_cookie
-            || event_stream;
+        let bans = [
+            (forbidden, Reason::NoStore),
+            (cc.private && !self.one_user, Reason::Private),
+            (sets_cookie, Reason::SetCookie),
+            (cc.malformed, Reason::Malformed),
+            (event_stream, Reason::Stream),
+        ];
+        let ban = bans.into_iter().find_map(|(holds, reason)| holds.then_some(reason));
+        let private = ban.is_some();
         let storable = stated.is_some() || cc.public || is_heuristic(status);
         let useful = !single_use
             || has_validator(headers) && status.is_success()
@@ -210,7 +276,13 @@ impl Options {
             404 | 410 if stated.is_none() && !cc.no_cache => Share::Once,
             _ => Share::Uncacheable,
         };
-        Verdict { share, life, terms, own_fields: cc.own_fields }
+        let reason = (share != Share::Store).then(|| match ban {
+            Some(ban) => ban,
+            None if !storable || stored => Reason::Status,
+            None if !useful => Reason::NoLifetime,
+            None => Reason::Credentials,
+        });
+        Verdict { share, reason, life, terms, own_fields: cc.own_fields }
     }
 
     /// What a request may do with a stored response (RFC 9111, sections 4 and 5.2.1).

@@ -1,20 +1,25 @@
 //! What a request's headers mean to the cache, found in one pass.
 
-use http::{HeaderMap, header};
+use http::{HeaderMap, HeaderName, HeaderValue, header};
 
 use super::directives::RequestDirectives;
-use crate::{exchange::is_api_key, limits, stats::Bypass};
+use crate::{exchange::looks_like_credential, limits, reason::Reason};
 
 /// The credentials of a request that its key does not cover.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Credentials {
     /// `Authorization`, for which a response must say that it may be shared.
     pub(crate) authorization: bool,
-    /// A cookie or an API key, for which a response must at least state its own lifetime.
+    /// A cookie or any other, for which a response must at least state its own lifetime.
     pub(crate) other: bool,
 }
 
 impl Credentials {
+    pub(crate) fn add(&mut self, name: &HeaderName) {
+        *if name == header::AUTHORIZATION { &mut self.authorization } else { &mut self.other } =
+            true;
+    }
+
     pub(crate) fn any(self) -> bool {
         self.authorization || self.other
     }
@@ -30,7 +35,7 @@ pub(crate) struct Facts {
     pub(crate) event_stream: bool,
     /// The head announces a body.
     pub(crate) framed: bool,
-    pub(crate) bypass: Option<Bypass>,
+    pub(crate) bypass: Option<Reason>,
 }
 
 impl Facts {
@@ -51,28 +56,33 @@ impl Facts {
                 "transfer-encoding" => facts.framed = true,
                 // Only an origin may judge the first two (RFC 9111, section 4.3.2).
                 "if-match" | "if-unmodified-since" | "upgrade" => {
-                    facts.bypass = Some(Bypass::Request)
+                    facts.bypass = Some(Reason::Request)
                 }
                 "accept" => facts.event_stream |= value == "text/event-stream",
-                _ => facts.credentials.other |= is_api_key(name),
+                _ => facts.credentials.other |= looks_like_credential(name, value),
             }
         }
         if has_directives {
             facts.directives = RequestDirectives::parse(headers);
         }
         if size > limits::HEADERS || headers.len() > limits::HEADER_LINES {
-            facts.bypass = Some(Bypass::TooLarge);
+            facts.bypass = Some(Reason::TooLarge);
         }
         facts
     }
 }
 
-/// The names and values of a request's cookies. A crumb with no `=` has no name.
+/// The names and values of a request's cookies.
 pub(crate) fn cookies(headers: &HeaderMap) -> impl Iterator<Item = (&[u8], &[u8])> {
-    let lines = headers.get_all(header::COOKIE).into_iter();
-    let crumbs = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
-    crumbs.map(<[u8]>::trim_ascii).filter(|crumb| !crumb.is_empty()).map(|crumb| {
-        let equals = crumb.iter().position(|&byte| byte == b'=');
-        equals.map_or((&[][..], crumb), |at| (crumb[..at].trim_ascii(), &crumb[at + 1..]))
-    })
+    headers.get_all(header::COOKIE).into_iter().flat_map(crumbs).map(name_and_value)
+}
+
+pub(crate) fn crumbs(line: &HeaderValue) -> impl Iterator<Item = &[u8]> {
+    line.as_bytes().split(|&byte| byte == b';').map(<[u8]>::trim_ascii).filter(|c| !c.is_empty())
+}
+
+/// A crumb with no `=` has no name.
+pub(crate) fn name_and_value(crumb: &[u8]) -> (&[u8], &[u8]) {
+    let equals = crumb.iter().position(|&byte| byte == b'=');
+    equals.map_or((&[][..], crumb), |at| (crumb[..at].trim_ascii(), &crumb[at + 1..]))
 }

@@ -6,7 +6,6 @@ use sha2::{Digest, Sha256};
 use smallvec::SmallVec;
 
 use super::fields::{list, members};
-use crate::exchange::is_credential;
 
 /// The most headers that a response may vary on.
 const MAX_NAMES: usize = 32;
@@ -69,6 +68,20 @@ impl Selection {
         };
         self.0.iter().map(each).sum()
     }
+}
+
+/// The values that are kept as digests. Stored variants are named by this, so it cannot change.
+#[inline]
+fn is_credential(name: &HeaderName, value: &HeaderValue) -> bool {
+    matches!(
+        name.as_str(),
+        "authorization"
+            | "proxy-authorization"
+            | "cookie"
+            | "x-api-key"
+            | "api-key"
+            | "x-auth-token"
+    ) || value.is_sensitive()
 }
 
 fn normalise(request: &HeaderMap, name: &HeaderName) -> Option<Normalised> {

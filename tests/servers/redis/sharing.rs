@@ -443,3 +443,33 @@ async fn an_entry_that_redis_lacks_is_not_revalidated_back_into_it() {
     server.until_entries(1).await;
     assert_eq!(site.get(0, "/a").await.text(), "2");
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn removing_a_path_reaches_redis_and_entries_that_have_no_tag_for_theirs() {
+    let server = RedisServer::start("").await;
+    let start = async || {
+        let fleet = Fleet::with(&["memory"], |_, b| b.redis(patient(&server.url()))).await;
+        let site = Site::on(fleet, Mode::Lease, |b| b, async |_| respond(200, FRESH, ""));
+        site.caches[0].remove_tag("none").await.unwrap();
+        site
+    };
+    let (first, pages) = (start().await, ["/items?page=1", "/items?old", "/other"]);
+    for page in pages {
+        first.get(0, page).await;
+    }
+    server.until_entries(3).await;
+    let as_the_first_release_wrote_it = "for _, field in ipairs(redis.call('HKEYS', KEYS[1])) do \
+        if field:sub(1, 1) == 'm' then \
+          local meta = cmsgpack.unpack(redis.call('HGET', KEYS[1], field)) \
+          redis.call('HSET', KEYS[1], field, cmsgpack.pack({unpack(meta, 1, 5)})) end end";
+    let old = "cluster-cache:{default:site:0}:eshop.test\n/items?old";
+    server.cli(&["EVAL", as_the_first_release_wrote_it, "1", old]);
+    let second = start().await;
+    assert_eq!((second.get(0, pages[1]).await.status, second.loads()), (200, 0));
+    second.caches[0].remove_path("/items").await.unwrap();
+    for page in pages {
+        second.get(0, page).await;
+    }
+    assert_eq!(second.calls().iter().map(|call| &call.target).collect::<Vec<_>>(), pages[..2]);
+}

@@ -6,6 +6,7 @@
 
 use std::{
     any::Any,
+    fmt,
     sync::{Arc, Once},
 };
 
@@ -19,11 +20,22 @@ use tracing::Instrument;
 use super::{RequestBody, ResponseBody};
 use crate::group::{Group, Load, Prepared, Rules, Stale};
 
-/// The extension. Nothing outside this crate can make one.
+/// The extension of a request that an owner sends through its
+/// [`loader`](crate::PeerService::loader) for another member.
+///
+/// The layers outside the cache have seen that request once already, on the other member, and what
+/// they do to its response is thrown away. A rate limit or an audit log should let it pass, by
+/// looking for `request.extensions().get::<Replay>()`. No client can make one.
 #[derive(Clone)]
-pub(crate) struct Forwarded {
+pub struct Replay {
     group: usize,
     slot: Arc<dyn Any + Send + Sync>,
+}
+
+impl fmt::Debug for Replay {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Replay").finish_non_exhaustive()
+    }
 }
 
 struct Slot<P: Rules> {
@@ -32,7 +44,7 @@ struct Slot<P: Rules> {
     load: Mutex<Option<Prepared<P>>>,
 }
 
-impl Forwarded {
+impl Replay {
     #[inline]
     pub(crate) fn find(extensions: &Extensions) -> Option<&Self> {
         extensions.get()
@@ -43,9 +55,11 @@ impl Forwarded {
         self.group == Arc::as_ptr(group).addr()
     }
 
-    /// Hands `load` to the flight if the request still has its key.
+    /// Hands `load` to the flight if the request still has its key, and can do without a caller.
     pub(crate) fn offer<P: Rules, L: Load<P>>(&self, key: &[u8], load: L) {
-        if let Some(slot) = self.slot.downcast_ref::<Slot<P>>().filter(|slot| slot.key == key) {
+        if let Some(slot) = self.slot.downcast_ref::<Slot<P>>().filter(|slot| slot.key == key)
+            && !load.has_approval()
+        {
             let run = load.run(slot.stale.clone(), false);
             let run = async { run.await.map_err(|error| L::describe(&error)) };
             *slot.load.lock() = Some(Box::pin(run.in_current_span()));
@@ -87,7 +101,7 @@ where
         stale: Stale<P>,
     ) -> BoxFuture<'static, Option<Prepared<P>>> {
         let slot = Arc::new(Slot::<P> { key: key.clone(), stale, load: Mutex::new(None) });
-        request.extensions_mut().insert(Forwarded { group: self.group, slot: slot.clone() });
+        request.extensions_mut().insert(Replay { group: self.group, slot: slot.clone() });
         let (service, warning) = (self.service.lock().clone(), self.warning.clone());
         Box::pin(async move {
             drop(service.oneshot(request).await);

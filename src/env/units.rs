@@ -16,7 +16,7 @@ fn quantity(text: &mut &str) -> Option<(f64, String)> {
 }
 
 /// `MB` and `MiB` both mean 2^20 bytes, as they do to nginx, Varnish and Docker.
-pub(crate) fn size(text: &str) -> Result<usize, String> {
+pub fn size(text: &str) -> Result<usize, String> {
     let wrong = || "write a size such as 512mb, 256MiB or 1.5 GiB".to_owned();
     let mut rest = text.trim();
     let (number, unit) = quantity(&mut rest).filter(|_| rest.is_empty()).ok_or_else(wrong)?;
@@ -37,7 +37,7 @@ pub(crate) fn size(text: &str) -> Result<usize, String> {
 }
 
 /// One or more parts, as in `90s` or `1h 30m`. A bare number is seconds.
-pub(crate) fn duration(text: &str) -> Result<Duration, String> {
+pub fn duration(text: &str) -> Result<Duration, String> {
     let wrong = || "write a duration such as 250ms, 90s, 5m or 1h30m".to_owned();
     let (mut rest, mut seconds, mut first) = (text.trim(), 0.0, true);
     while first || !rest.is_empty() {
@@ -60,13 +60,13 @@ pub(crate) fn duration(text: &str) -> Result<Duration, String> {
     bounded.ok_or_else(|| "that duration is too long".into())
 }
 
-pub(crate) fn timeout(text: &str) -> Result<Duration, String> {
+pub fn timeout(text: &str) -> Result<Duration, String> {
     duration(text)
         .and_then(|d| if d.is_zero() { Err("a timeout must be above zero".into()) } else { Ok(d) })
 }
 
 /// An IP address or `localhost`, and a port.
-pub(crate) fn address(text: &str) -> Result<SocketAddr, String> {
+pub fn address(text: &str) -> Result<SocketAddr, String> {
     let text = text.trim();
     let local =
         || text.starts_with("localhost:").then(|| text.to_socket_addrs().ok()?.min()).flatten();

@@ -1,0 +1,51 @@
+//! The last word on sharing a result, which belongs to whoever sees it leave the service.
+
+use std::time::Duration;
+
+use tokio::{sync::oneshot, time::timeout};
+
+use crate::reason::Reason;
+
+/// Dropped by the flight once it has acted, so that the caller's next request finds the entry.
+pub(super) type Receipt = oneshot::Sender<()>;
+
+/// The flight's end: its result is only for its own caller until this says otherwise.
+#[derive(Debug)]
+pub(crate) struct Approval(oneshot::Receiver<(Result<(), Reason>, Receipt)>);
+
+/// The caller's end. If it is dropped, nothing is known, so nothing is shared.
+#[derive(Debug)]
+pub(crate) struct Approver(oneshot::Sender<(Result<(), Reason>, Receipt)>);
+
+impl Approval {
+    pub(crate) fn new() -> (Self, Approver) {
+        let (sender, receiver) = oneshot::channel();
+        (Self(receiver), Approver(sender))
+    }
+
+    /// For use while the load runs, when there is nothing to rule on yet.
+    pub(super) async fn caller_left(&mut self) {
+        let _dropped = (&mut self.0).await;
+    }
+
+    pub(super) async fn ruling(self, limit: Duration) -> (Result<(), Reason>, Option<Receipt>) {
+        match timeout(limit, self.0).await {
+            Ok(Ok((ruling, receipt))) => (ruling, Some(receipt)),
+            _ => (Err(Reason::Unseen), None),
+        }
+    }
+}
+
+impl Approver {
+    /// False if the caller's request did not run, or if its result is private anyway.
+    pub(crate) fn is_awaited(&self) -> bool {
+        !self.0.is_closed()
+    }
+
+    /// The receiver resolves once the flight has acted on it.
+    pub(crate) fn rule(self, ruling: Result<(), Reason>) -> oneshot::Receiver<()> {
+        let (receipt, acted) = oneshot::channel();
+        let _flight_is_gone = self.0.send((ruling, receipt));
+        acted
+    }
+}

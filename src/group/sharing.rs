@@ -1,0 +1,61 @@
+//! Giving a flight's result to its waiters, and to the owner if the load was leased.
+
+use futures::future::BoxFuture;
+
+use super::{
+    approval::Receipt,
+    ending::Unfinished,
+    flight::{Ending, Shared, SharedBody},
+    policy::Rules,
+    wire,
+};
+use crate::{peer::message::Message, reason::Reason};
+
+/// A result that its own caller has, and that nobody else may have until it is approved.
+pub(super) struct Unapproved<H> {
+    pub(super) shared: Shared<H>,
+    pub(super) ruling: BoxFuture<'static, (Result<(), Reason>, Option<Receipt>)>,
+}
+
+pub(super) fn store_if_whole<P: Rules>(flight: &mut Unfinished<P>, shared: &mut Shared<P::Head>) {
+    if let SharedBody::Whole(content) = &mut shared.body {
+        let reason;
+        (*content, reason) = flight.keep_whole(&shared.item, shared.share, std::mem::take(content));
+        shared.provenance.reason = shared.provenance.reason.or(reason);
+    }
+}
+
+pub(super) fn publish<P: Rules>(flight: &mut Unfinished<P>, shared: Shared<P::Head>) {
+    if let Some((lease, answer)) = flight.lease.take().and_then(|l| Some((l, shared.answer()?))) {
+        match wire::pack(&flight.group, answer, lease.granted) {
+            Ok(packed) => flight
+                .group
+                .node()
+                .tasks
+                .spawn(async move { packed.send_last(&lease.stream).await }),
+            Err(_) => lease.stream.send_last(&Message::Withheld { remember: true, outage: None }),
+        }
+    }
+    flight.claim.end(Ending::Shared(shared));
+}
+
+/// Acts on the ruling, and says whether the result is now shared.
+pub(super) fn obey<P: Rules>(
+    flight: &mut Unfinished<P>,
+    mut shared: Shared<P::Head>,
+    ruling: Result<(), Reason>,
+) -> bool {
+    match ruling {
+        Ok(()) => {
+            store_if_whole(flight, &mut shared);
+            publish(flight, shared);
+        }
+        Err(reason) => {
+            if shared.provenance.reason.is_none() {
+                flight.count_if_loaded_here(reason);
+            }
+            flight.keep_private(shared.outage, reason != Reason::Unseen);
+        }
+    }
+    ruling.is_ok()
+}
