@@ -27,8 +27,8 @@ async fn main() -> Result<(), BoxError> {
 
         let cache =
             ClusterCacheLayer::http(&cluster, "products").ttl(Duration::from_secs(60)).build()?;
-        let app = Router::new().route("/products/{id}", get(product)).layer(cache.clone());
-        tokio::spawn(cluster.peer_service().loader(&cache, app.clone()).serve(peer_socket));
+        let app = Router::new().route("/products/{id}", get(product)).layer(cache);
+        tokio::spawn(cluster.peer_service().serve(peer_socket));
 
         let socket = TcpListener::bind("127.0.0.1:0").await?;
         addresses.push(socket.local_addr()?);
@@ -51,7 +51,7 @@ async fn main() -> Result<(), BoxError> {
         let ((median, page), (slowest, _)) = (&replies[HERD / 2], &replies[HERD - 1]);
         let alike = replies.iter().filter(|(_, body)| body == page).count();
         println!("{cache}: {HERD} requests to 3 nodes, handler calls: {}", calls.count() - before);
-        println!("  {alike} got the owner's page: {}", String::from_utf8_lossy(page));
+        println!("  {alike} got the same page: {}", String::from_utf8_lossy(page));
         println!("  latency: median {median:.1?}, slowest {slowest:.1?}");
     }
     Ok(())

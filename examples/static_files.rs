@@ -25,8 +25,8 @@ async fn node(arguments: &[String]) -> Result<(), BoxError> {
 
     let cache =
         ClusterCacheLayer::http(&cluster, "files").ttl(Duration::MAX).ignore_host().build()?;
-    let app = Router::new().fallback_service(ServeDir::new(folder)).layer(cache.clone());
-    tokio::spawn(cluster.peer_service().loader(&cache, app.clone()).serve(peer_socket));
+    let app = Router::new().fallback_service(ServeDir::new(folder)).layer(cache);
+    tokio::spawn(cluster.peer_service().serve(peer_socket));
     while !cluster.members().iter().all(|member| member.up) {
         sleep(Duration::from_millis(10)).await;
     }

@@ -15,7 +15,6 @@ use tonic::{
     Request, Response, Status, Streaming,
     transport::{Server, server::TcpIncoming},
 };
-use tower::Layer;
 
 const GET_PRODUCT: &str = "/shop.Catalog/GetProduct";
 
@@ -59,9 +58,7 @@ async fn main() -> Result<(), BoxError> {
             .method(GET_PRODUCT, Duration::from_secs(60))
             .build()?;
         let service = CatalogServer::new(Shop(calls.clone()));
-        tokio::spawn(
-            cluster.peer_service().loader(&cache, cache.layer(service.clone())).serve(peer_socket),
-        );
+        tokio::spawn(cluster.peer_service().serve(peer_socket));
 
         let incoming = TcpIncoming::bind("127.0.0.1:0".parse()?)?.with_nodelay(Some(true));
         let url = format!("http://{}", incoming.local_addr()?);
