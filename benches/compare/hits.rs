@@ -13,7 +13,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use cluster_cache::ClusterCacheLayer;
+use cluster_cache::{ClusterCacheLayer, CompanionLayer};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, Uri};
 use http_body_util::{BodyExt, Empty, Full};
 use tower::{Layer, Service, ServiceExt};
@@ -232,6 +232,16 @@ pub fn http(report: &mut Report) {
         ];
         report.add(format!("HTTP hit, 6 headers, {}", plural(threads)), layered, "ns", &others);
     }
+    let [with, without] = medians([
+        requests(1, Method::GET, CompanionLayer::new().layer(layer.layer(ours.clone()))),
+        requests(1, Method::GET, layer.layer(ours.clone())),
+    ]);
+    report.add(
+        "HTTP hit under the companion layer",
+        with,
+        "ns",
+        &[("without it", without, Goal::None)],
+    );
     assert!(
         ours.0.2.load(Relaxed) <= KEYS && theirs.0.2.load(Relaxed) <= 2 * KEYS,
         "a cache was missing"

@@ -59,7 +59,9 @@ async fn keep_linked(node: &Arc<Node>, address: &Address) {
             }
             Err(cause) => cause,
         };
-        if address.error().as_ref() != Some(&cause) {
+        // After a goodbye, only the first report is news.
+        let is_news = |last: String| last != cause && !node.members.has_gone(&address.name());
+        if address.error().is_none_or(is_news) {
             node.tasks
                 .report(&BackgroundError::Peer { member: address.name(), cause: cause.clone() });
         }

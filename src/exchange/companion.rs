@@ -26,7 +26,8 @@ use crate::{group::Approver, reason::Reason};
 ///
 /// A response that never gets here is not shared either. So a load ends with its first caller, and
 /// the next waiter runs it again; and a stale entry is refreshed by a request that waits for the
-/// result, while the others get the stale one.
+/// result, while the others get the stale one. A 5xx is never shared, since a session layer sets no
+/// cookie on one.
 ///
 /// ```
 /// use axum::{Router, routing::get};
@@ -205,8 +206,9 @@ impl HeldResult {
         if let header::Entry::Occupied(mut lines) =
             response.headers_mut().entry(header::CACHE_STATUS)
             && let Some(line) = lines.iter_mut().find(|line| Some(&**line) == self.status.as_ref())
-            && let Some((start, _)) =
-                line.to_str().ok().and_then(|text| text.split_once("; stored"))
+            && let Some((start, _)) = line.to_str().ok().and_then(|text| {
+                text.split_once("; stored").or(text.split_once("; detail=uncacheable"))
+            })
             && let Ok(corrected) = format!("{start}; detail={}", reason.as_str()).try_into()
         {
             *line = corrected;

@@ -95,17 +95,24 @@ impl<P: Rules> Unfinished<P> {
     /// Ends the flight, unless its result is one to share. Returns the leader's own outcome.
     pub(super) fn settle<E>(&mut self, outcome: Outcome<P, E>) -> Outcome<P, E> {
         let outcome = outcome.map(|answer| self.within_limits(answer));
-        if let Some(reason) = outcome.as_ref().ok().and_then(|answer| answer.provenance.reason) {
+        let reason = outcome.as_ref().ok().and_then(|answer| answer.provenance.reason);
+        let outcome = self.fall_back(outcome).map(|answer| self.unless_hiding_a_cookie(answer));
+        let awaits_ruling =
+            self.approval.is_some() && outcome.as_ref().is_ok_and(|a| !a.share.is_private());
+        if let Some(reason) = reason.filter(|_| !awaits_ruling) {
             self.count_if_loaded_here(reason);
         }
-        let outcome = self.fall_back(outcome);
         match &outcome {
             Ok(answer) if !answer.share.is_private() => {}
             Ok(answer) => {
                 let outage = self.group.policy.outage(&self.query, &answer.item.head);
                 self.keep_private(outage, answer.share == Share::Uncacheable);
             }
-            Err(Unanswered::Failed(failure, _)) => self.withhold(Ending::Failed(failure.clone())),
+            Err(Unanswered::Failed(failure, _)) => {
+                let own = self.group.policy.own_failure(&self.query, failure);
+                let setback = own.map(|outage| Ending::Setback(Setback::Outage(outage)));
+                self.withhold(setback.unwrap_or_else(|| Ending::Failed(failure.clone())));
+            }
             Err(Unanswered::Setback(Setback::Private { remember })) => {
                 self.keep_private(None, *remember)
             }
@@ -113,6 +120,16 @@ impl<P: Rules> Unfinished<P> {
             Err(Unanswered::Absent) => self.withhold(Ending::Setback(Setback::Missed)),
         }
         outcome
+    }
+
+    /// A session layer sets no cookie on a failure, so no approval could show it to be personal.
+    fn unless_hiding_a_cookie(&self, mut answer: Answer<P::Head>) -> Answer<P::Head> {
+        let is_failure = || self.group.policy.outage(&self.query, &answer.item.head).is_some();
+        if self.approval.is_some() && !answer.share.is_private() && is_failure() {
+            answer.share = Share::Caller;
+            answer.provenance.reason.get_or_insert(Reason::Status);
+        }
+        answer
     }
 
     /// The result is only for the request that ran. With `remember`, the next will be too.
@@ -178,7 +195,7 @@ impl<P: Rules> Unfinished<P> {
         Ok(Answer { provenance, ..stale.answer(Share::Fallback) })
     }
 
-    fn within_limits(&self, mut answer: Answer<P::Head>) -> Answer<P::Head> {
+    fn within_limits(&mut self, mut answer: Answer<P::Head>) -> Answer<P::Head> {
         let too_long =
             answer.body.length().is_some_and(|n| n > self.group.settings.max_entry as u64);
         let too_many_tags = answer.item.tags.check().is_err();
@@ -191,6 +208,10 @@ impl<P: Rules> Unfinished<P> {
         }
         if !answer.share.is_private() {
             answer.item.tags.add(self.group.policy.tag_of_key(&self.claim.key().bytes));
+        }
+        // The request went as it came, so its result only shows that the key is not private.
+        if self.ran_here && answer.provenance.reason == Some(Reason::Uncacheable) {
+            self.part = None;
         }
         // Only the owner's flights fill the cache, and this one went straight to the service.
         if answer.share == Share::Store

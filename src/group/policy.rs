@@ -95,6 +95,11 @@ pub trait Rules: Send + Sync + Sized + 'static {
         None
     }
 
+    /// The same for a load that gave no result, if that may be the fault of this one client.
+    fn own_failure(&self, _query: &Self::Query, _failure: &Failure) -> Option<Outage> {
+        None
+    }
+
     /// The head without the parts that only the caller whose request ran may see.
     fn for_others(&self, head: &Self::Head) -> Self::Head {
         head.clone()

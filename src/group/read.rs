@@ -145,7 +145,8 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
             Taken::Waiter(waiter) => {
                 drop(found);
                 self.count(Count::Miss);
-                with_interest(waiter.flight().interest(), self.asker(), waiter.ending()).await;
+                let interest = read.is_urgent().then(|| waiter.flight().interest()).flatten();
+                with_interest(interest, self.asker(), waiter.ending()).await;
                 let outcome = self.wait(&waiter).await;
                 let is_last = waiter.is_last();
                 drop(waiter);
@@ -156,8 +157,7 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
                 return Some(self.refresh_if_due(read, outcome));
             }
             Taken::Claim(claim, route, company) => {
-                // Nobody waits for a refresh, so nobody can give it up.
-                let interest = claim.flight().filter(|_| read.want() == Want::Read);
+                let interest = claim.flight().filter(|_| read.is_urgent());
                 let (interest, asker) = (interest.and_then(|f| f.interest()), self.asker());
                 let leader = self.lead(read, claim, route, company, found, owner)?;
                 let requester = std::mem::replace(&mut self.requester, Requester::Spent);

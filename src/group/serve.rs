@@ -45,6 +45,7 @@ pub(super) fn ask<P: Rules>(
     }
     let (key, read) = (Bytes::copy_from_slice(&key), Read::for_peer(ask.want, ask.alone));
     let must_lease = ask.must_lease;
+    let read = if must_lease { read.in_foreground() } else { read };
     let (peer, node) = (peer.clone(), group.node().clone());
     node.tasks.spawn(async move {
         if group.catch_up(&peer).await.is_ok() {

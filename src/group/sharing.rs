@@ -45,14 +45,18 @@ pub(super) fn obey<P: Rules>(
     mut shared: Shared<P::Head>,
     ruling: Result<(), Reason>,
 ) -> bool {
+    if let Some(reason) = ruling.err().or(shared.provenance.reason) {
+        flight.count_if_loaded_here(reason);
+    }
     match ruling {
         Ok(()) => {
             store_if_whole(flight, &mut shared);
             publish(flight, shared);
         }
         Err(reason) => {
-            if shared.provenance.reason.is_none() {
-                flight.count_if_loaded_here(reason);
+            if reason == Reason::SetCookie {
+                // That is about one visitor, and says nothing against the entry that others have.
+                (flight.stale, flight.had_stale) = (None, false);
             }
             flight.keep_private(shared.outage, reason != Reason::Unseen);
         }

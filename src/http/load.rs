@@ -213,9 +213,8 @@ impl<M> Http<M> {
             verdict.forbid(Reason::Vary);
         }
         let (share, reason) = match only_for_caller {
-            Some(Reason::Uncacheable) if verdict.share.is_private() => {
-                (verdict.share, verdict.reason)
-            }
+            // Nobody waits for such a load, and this reason keeps it out of the store.
+            Some(Reason::Uncacheable) => (verdict.share, verdict.reason.or(only_for_caller)),
             Some(reason) => (Share::Caller, verdict.reason.or(Some(reason))),
             None => (verdict.share, verdict.reason),
         };

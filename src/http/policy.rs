@@ -10,6 +10,7 @@ use tower_service::Service;
 use super::{
     head::{FORMAT, Head},
     key::{KeyRules, path_tag},
+    respond::status_of,
     rules::{
         conditional::has_validator,
         directives::seconds,
@@ -22,7 +23,7 @@ use crate::{
     body::Content,
     codec::{Put, Reader},
     entry::{Item, Outage},
-    error::BoxError,
+    error::{BoxError, Failure},
     exchange::{Predicates, RequestBody, Stack},
     group::{Fit, Group, OwnerLoad, Prepared, Rules, Stale},
     layer::LoadThrough,
@@ -150,6 +151,15 @@ impl<M: Send + Sync + 'static> Rules for Http<M> {
             let retry_after = own.unwrap_or(&head.common.headers).get(header::RETRY_AFTER);
             let retry_after = retry_after.and_then(|value| seconds(value.as_bytes())).unwrap_or(0);
             Outage { status: status.as_u16(), retry_after, client: self.client(query) }
+        })
+    }
+
+    fn own_failure(&self, query: &Query, failure: &Failure) -> Option<Outage> {
+        let status = status_of(failure).as_u16();
+        query.facts.credentials.any().then(|| Outage {
+            status,
+            retry_after: 0,
+            client: self.client(query),
         })
     }
 

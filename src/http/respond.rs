@@ -130,13 +130,16 @@ pub(super) fn outage(outage: Outage) -> Response<Payload> {
 }
 
 pub(super) fn failure(failure: &Failure) -> Response<Payload> {
-    let status = match failure {
+    refusal(status_of(failure), &failure.to_string())
+}
+
+pub(super) fn status_of(failure: &Failure) -> StatusCode {
+    match failure {
         Failure::Load(_) => StatusCode::BAD_GATEWAY,
         Failure::Panic => StatusCode::INTERNAL_SERVER_ERROR,
         Failure::Timeout => StatusCode::GATEWAY_TIMEOUT,
         Failure::TooManyLoads | Failure::TooManyWaiters => StatusCode::SERVICE_UNAVAILABLE,
-    };
-    refusal(status, &failure.to_string())
+    }
 }
 
 #[inline]

@@ -157,3 +157,25 @@ async fn a_cookie_for_one_first_visitor_does_not_release_the_herd() {
         assert_eq!(site.loads(), 2);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn one_clients_timeout_or_panic_is_its_own() {
+    for (mode, status) in MODES.into_iter().flat_map(|mode| [(mode, 504), (mode, 500)]) {
+        let site = Site::with(
+            mode,
+            |b| b.load_timeout(secs(3)),
+            move |call| async move {
+                if call.header("cookie") == "broken" {
+                    sleep(secs(if status == 504 { 100 } else { 1 })).await;
+                    panic!("the handler panics on purpose");
+                }
+                respond(200, "cache-control: private", "")
+            },
+        )
+        .await;
+        let broken = background(site.send(0, "/a", "cookie: broken"));
+        sleep(millis(100)).await;
+        assert!(herd(&site, 12, true).await.iter().all(|reply| reply.status == 200));
+        assert_eq!(broken.await.unwrap().status, status);
+    }
+}

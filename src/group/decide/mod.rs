@@ -30,6 +30,8 @@ pub(crate) struct Read {
     owner: Seeks,
     state: State,
     setbacks: u8,
+    /// As a refresh, it waits for one that is running. A peer does, to renew its hot copy.
+    joins_refresh: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -210,13 +212,19 @@ impl Read {
     pub(crate) fn new(want: Want) -> Self {
         let state = if want == Want::Peek { State::Alone } else { State::Sharing };
         let owner = Seeks::Ring(SmallVec::new());
-        Self { want, reader: Reader::Caller, owner, state, setbacks: 0 }
+        Self { want, reader: Reader::Caller, owner, state, setbacks: 0, joins_refresh: false }
     }
 
     /// A peer's request is never forwarded again, so no two members wait for each other.
     pub(super) fn for_peer(want: Want, alone: bool) -> Self {
         let read = Self::new(want).owning();
-        Self { reader: Reader::Peer, state: if alone { State::Alone } else { read.state }, ..read }
+        let state = if alone { State::Alone } else { read.state };
+        Self { reader: Reader::Peer, state, joins_refresh: true, ..read }
+    }
+
+    /// For a peer whose own caller is held up meanwhile.
+    pub(super) fn in_foreground(self) -> Self {
+        Self { joins_refresh: false, ..self }
     }
 
     pub(crate) fn owning(self) -> Self {
@@ -234,6 +242,11 @@ impl Read {
     /// Whether the read counts among this node's hits and misses.
     pub(super) fn is_counted(&self) -> bool {
         self.reader != Reader::Peer && self.want != Want::Refresh
+    }
+
+    /// A refresh has a stale entry to give, so its patience says nothing about a load.
+    pub(super) fn is_urgent(&self) -> bool {
+        self.want != Want::Refresh
     }
 
     /// Whether it has waited for a flight in vain.
@@ -307,7 +320,7 @@ impl Read {
     fn in_company(&self, route: Route, known: &Known<'_>) -> Step {
         match known.flights.iter().enumerate().find(|(_, flight)| self.may_join(flight)) {
             Some((_, flight)) if flight.is_waiting_for_read => Self::unlimited(Route::Direct),
-            Some(_) if self.want == Want::Refresh && self.reader != Reader::Peer => Step::Skip,
+            Some(_) if self.want == Want::Refresh && !self.joins_refresh => Step::Skip,
             Some((_, flight)) if flight.is_full => Step::Refuse(Failure::TooManyWaiters),
             Some((index, _)) => Step::Wait(index),
             None if known.has_slot => {

@@ -96,6 +96,7 @@ fn a_miss_joins_a_flight_that_suits_it_or_starts_one() {
         (refresh, with(&[REFRESHING]), Step::Skip),
         (refresh, with(&[OWNING]), Step::Skip),
         (peers_refresh, with(&[OWNING]), Step::Wait(0)),
+        (&peers_refresh.clone().in_foreground(), with(&[OWNING]), Step::Skip),
         (peer, Known { flights: &[ASKING], ..NOTHING }, lead(Route::Own, Company::Shared)),
         (&caller(&[Setback::MemberLost(6)]), with(&[ASKING]), Step::Wait(0)),
         (

@@ -45,6 +45,8 @@ async fn a_request_that_will_not_be_shared_keeps_its_cookies_and_is_not_shared()
     let owner = site.owner("/a").await;
     assert_eq!(site.send(owner, "/a", "cookie: _ga=1").await.text(), "");
     assert_eq!(site.send(owner, "/a", "cookie: _ga=2").await.text(), "_ga=2");
+    // That response could have been stored, so the next request is an ordinary one again.
+    assert_eq!(site.send(owner, "/a", "cookie: _ga=3").await.cache(), "fwd=uri-miss; stored");
     assert_eq!(site.get(owner, "/a").await.text(), "");
     for line in ["POST /a", "OPTIONS /a"] {
         assert_eq!(site.send(owner, line, "cookie: _ga=3").await.text(), "_ga=3");

@@ -186,6 +186,56 @@ async fn a_refresh_goes_out_through_the_layers_while_others_get_the_stale_page()
     }
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_hung_refresh_holds_up_only_its_own_request() {
+    for first in 0..3 {
+        let calls = Counter::default();
+        let page = get(async move || {
+            let call = calls.next();
+            sleep(secs(if call == 2 { 100_000 } else { 0 })).await;
+            call.to_string()
+        });
+        let build = |cache, _| {
+            with_sessions(Router::new().route("/", page.clone()), cache, &MemoryStore::default())
+        };
+        let apps = Apps::with(|builder| builder.stale_while_revalidate(secs(10)), build).await;
+        apps.get(0, "/").await;
+        sleep(secs(61)).await;
+        let _hung = background(apps.send(first, "/", ""));
+        sleep(millis(100)).await;
+        for node in 0..3 {
+            assert_eq!(timeout(secs(1), apps.get(node, "/")).await.unwrap().text(), "1");
+        }
+        sleep(secs(10)).await;
+        assert!(timeout(secs(1), apps.get(first + 1, "/")).await.is_err());
+        assert_eq!(timeout(secs(3), apps.get(first + 2, "/")).await.unwrap().text(), "3");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_visitors_cookie_leaves_the_stale_entry_and_a_failure_shares_no_token() {
+    let (store, calls) = (MemoryStore::default(), Counter::default());
+    let page = get(async move |session: Session| {
+        let call = calls.next();
+        sleep(millis(100)).await;
+        if call > 1 {
+            session.insert("token", call).await.unwrap();
+        }
+        respond(if call > 2 { 500 } else { 200 }, "", call.to_string())
+    });
+    let build = |cache, _| with_sessions(Router::new().route("/", page.clone()), cache, &store);
+    let apps = Apps::with(|builder| builder.stale_if_error(secs(60)), build).await;
+    apps.get(0, "/").await;
+    sleep(secs(61)).await;
+    for text in ["2", "1"] {
+        assert_eq!(apps.get(0, "/").await.text(), text);
+    }
+    sleep(secs(120)).await;
+    let replies = join_all((0..15).map(|node| apps.get(node, "/"))).await;
+    let tokens: Vec<_> = replies.iter().map(Reply::text).filter(|text| !text.is_empty()).collect();
+    assert_eq!(tokens.iter().collect::<HashSet<_>>().len(), tokens.len());
+}
+
 /// The caller, by a credential that has been checked and removed.
 #[derive(Clone)]
 struct Bearer(String);
