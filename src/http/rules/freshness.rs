@@ -276,7 +276,7 @@ impl Options {
             404 | 410 if stated.is_none() && !cc.no_cache => Share::Once,
             _ => Share::Uncacheable,
         };
-        let reason = (share != Share::Store).then(|| match ban {
+        let reason = (share != Share::Store).then_some(match ban {
             Some(ban) => ban,
             None if !storable || stored => Reason::Status,
             None if !useful => Reason::NoLifetime,
