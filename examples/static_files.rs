@@ -2,9 +2,9 @@
 //!
 //! Entries never expire: only eviction removes them. It serves the folder given, or `src`.
 
-use std::{env, net::TcpListener as StdListener, time::Duration};
+use std::{collections::HashSet, env, net::TcpListener as StdListener, time::Duration};
 
-use axum::{Router, body::Body};
+use axum::{Router, body::Body, middleware::map_response, response::Response};
 use cluster_cache::{BoxError, Cluster, ClusterCacheLayer, Member};
 use http_body_util::BodyExt;
 use hyper_util::{client::legacy::Client, rt::TokioExecutor};
@@ -25,7 +25,13 @@ async fn node(arguments: &[String]) -> Result<(), BoxError> {
 
     let cache =
         ClusterCacheLayer::http(&cluster, "files").ttl(Duration::MAX).ignore_host().build()?;
-    let app = Router::new().fallback_service(ServeDir::new(folder)).layer(cache);
+    // Each read from the disk gets a number of its own, which is cached with the file.
+    let number = async |mut response: Response| {
+        response.headers_mut().insert("x-read", fastrand::u64(..).into());
+        response
+    };
+    let files = Router::new().fallback_service(ServeDir::new(folder));
+    let app = files.layer(map_response(number)).layer(cache);
     tokio::spawn(cluster.peer_service().serve(peer_socket));
     while !cluster.members().iter().all(|member| member.up) {
         sleep(Duration::from_millis(10)).await;
@@ -69,25 +75,23 @@ async fn main() -> Result<(), BoxError> {
     }
 
     let client = Client::builder(TokioExecutor::new()).build_http::<Body>();
-    let (mut requests, mut from_disk) = (0, 0);
+    let (mut requests, mut from_disk) = (0, HashSet::new());
     for file in std::fs::read_dir(folder)?.flatten().filter(|entry| entry.path().is_file()) {
         let name: String =
             file.file_name().as_encoded_bytes().iter().map(|byte| format!("%{byte:02X}")).collect();
         for port in &ports[..3] {
             let response = client.get(format!("http://127.0.0.1:{port}/{name}").parse()?).await?;
-            let status = response.headers()["cache-status"].to_str()?;
-            (requests, from_disk) = (
-                requests + 1,
-                from_disk + usize::from(!status.contains("hit") && !status.contains("collapsed")),
-            );
+            from_disk.insert(response.headers()["x-read"].clone());
+            requests += 1;
             if response.collect().await?.to_bytes() != std::fs::read(file.path())? {
                 return Err("a file came back changed".into());
             }
         }
     }
     println!(
-        "{requests} requests for {} files to 3 processes, reads from disk: {from_disk}",
-        requests / 3
+        "{requests} requests for {} files to 3 processes, reads from disk: {}",
+        requests / 3,
+        from_disk.len()
     );
     Ok(())
 }
