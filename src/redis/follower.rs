@@ -195,8 +195,10 @@ impl Follower {
             let is_outside = client.note_writer(event.writer.max(1));
             self.progress.lock().witnessed |= is_outside;
             self.mark(Some(place.clone()));
-            // A fetch may already have shown this node something later.
-            let is_latest = || self.partition.seen().number <= place.number;
+            // A fetch may already have shown this node something later, and so may the ring, whose
+            // removals can arrive before an earlier event does.
+            let is_latest =
+                || self.partition.seen().number <= place.number && !node.members.has_peers();
             let own = event.writer == node.members.me().run;
             let pushed = value.map(|kept| Pushed { kept, own, is_latest: &is_latest });
             group.invalidate(&event.targets, pushed).await;

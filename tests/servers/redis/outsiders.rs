@@ -65,3 +65,20 @@ async fn an_empty_redis_costs_the_ring_its_entries_only_if_others_write() {
         }
     }
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn an_outside_set_that_arrives_late_does_not_undo_the_rings_removal() {
+    let server = RedisServer::start("").await;
+    let relay = Relay::to(server.port).await;
+    let urls = [relay.url.clone(), server.url(), server.url()];
+    let shelf = ring(|n| Redis::new(&urls[n]).unwrap().timeout(secs(30))).await;
+    shelf.caches[0].remove("so that it follows the log").await.unwrap();
+    relay.flow.send_replace(Flow::Held);
+    outsider(&server).set("quick", "old".to_owned()).await.unwrap();
+    shelf.caches[1].remove("quick").await.unwrap();
+    let applied = shelf.caches[0].stats().invalidations;
+    relay.flow.send_replace(Flow::Open);
+    eventually("it heard", async || shelf.caches[0].stats().invalidations > applied).await;
+    assert_ne!(shelf.get(0, "quick").await, "old");
+}

@@ -462,9 +462,12 @@ async fn removing_a_path_reaches_redis_and_entries_that_have_no_tag_for_theirs()
     let as_the_first_release_wrote_it = "for _, field in ipairs(redis.call('HKEYS', KEYS[1])) do \
         if field:sub(1, 1) == 'm' then \
           local meta = cmsgpack.unpack(redis.call('HGET', KEYS[1], field)) \
+          redis.call('ZREM', ARGV[1] .. meta[6], \
+            struct.pack('>I4', #ARGV[2]) .. ARGV[2] .. field:sub(2)) \
           redis.call('HSET', KEYS[1], field, cmsgpack.pack({unpack(meta, 1, 5)})) end end";
     let old = "cluster-cache:{default:site:0}:eshop.test\n/items?old";
-    server.cli(&["EVAL", as_the_first_release_wrote_it, "1", old]);
+    let (tags, key) = ("cluster-cache:{default:site:0}:t", "shop.test\n/items?old");
+    server.cli(&["EVAL", as_the_first_release_wrote_it, "1", old, tags, key]);
     let second = start().await;
     assert_eq!((second.get(0, pages[1]).await.status, second.loads()), (200, 0));
     second.caches[0].remove_path("/items").await.unwrap();
