@@ -6,14 +6,11 @@ use tokio::time::{sleep, timeout};
 use tracing::Instrument;
 
 use super::{
-    Group,
     decide::{Company, Read, Route, Setback},
     ending::{Lease, Unfinished},
-    flights::Claim,
     hand_off, load,
-    local::Part,
     outcome::{Outcome, Requester, Unanswered},
-    policy::{Fit, Load, Rules, Stale},
+    policy::{Fit, Load, Rules},
     result, shared, wire,
 };
 use crate::{
@@ -47,14 +44,8 @@ pub(super) struct Leader<P: Rules> {
 }
 
 impl<P: Rules> Leader<P> {
-    pub(super) fn new(
-        group: Arc<Group<P>>,
-        claim: Claim<P::Head>,
-        query: Arc<P::Query>,
-        stale: Stale<P>,
-        part: Option<Part>,
-    ) -> Self {
-        Self { flight: Unfinished::new(group, claim, query, stale, part) }
+    pub(super) fn new(flight: Unfinished<P>) -> Self {
+        Self { flight }
     }
 
     /// A flight that others may join runs on a task of its own, so that it outlives its caller.

@@ -18,6 +18,7 @@ use tracing::Instrument;
 use super::{
     Group,
     decide::{Company, Known, Lane, Offer, Open, Owner, Read, Route, Setback, Step, judge},
+    ending::Unfinished,
     flight::{Ending, Interest, Purpose, Waiter},
     flights::{Claim, Lanes},
     lead::Leader,
@@ -367,7 +368,7 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
             (_, Route::Ask(_)) if read.keeps_copy() => Some(Part::Hot),
             _ => None,
         };
-        Some(Leader::new(group.clone(), claim, self.query.clone(), stale, part))
+        Some(Leader::new(Unfinished::new(group.clone(), claim, self.query.clone(), stale, part)))
     }
 
     /// An entry that came from another store may be due for a refresh, like one from this node's.
