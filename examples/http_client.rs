@@ -7,8 +7,8 @@ use std::time::Duration;
 use axum::{Router, routing::get};
 use cluster_cache::{BoxError, ClusterCacheLayer};
 use futures::future::try_join_all;
+use reqwest_middleware::ClientBuilder;
 use tokio::net::TcpListener;
-use tower::{Layer, ServiceExt};
 
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
@@ -28,13 +28,13 @@ async fn main() -> Result<(), BoxError> {
             .force_ttl(Duration::from_secs(300))
             .shared_credential()
             .build()?;
-        nodes.push(cache.layer(client.clone()));
+        nodes.push(ClientBuilder::new(client.clone()).with(cache).build());
         tokio::spawn(cluster.peer_service().serve(peer_socket));
     }
 
-    let herd = nodes.iter().cycle().take(300).map(|cached| async {
-        let request = client.get(&url).bearer_auth("the fleet's key").build()?;
-        cached.clone().oneshot(request).await?.text().await
+    let herd = nodes.iter().cycle().take(300).map(async |client| {
+        let response = client.get(&url).bearer_auth("the fleet's key").send().await?;
+        Ok::<_, BoxError>(response.text().await?)
     });
     let answers = try_join_all(herd).await?;
     println!(

@@ -125,6 +125,37 @@ pub struct Outage {
     pub(crate) retry_after: u32,
     /// Whose request it answered. The failure may be that client's alone.
     pub(crate) client: u64,
+    /// That request had no credentials, beyond those in the key.
+    pub(crate) is_anonymous: bool,
+    /// It is a limit on that client's credentials, which says nothing about another's.
+    pub(crate) is_personal: bool,
+    pub(crate) pause: Pause,
+}
+
+/// Who must not reach the service until an outage's `retry_after` is over.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Pause {
+    Nobody,
+    Client,
+    /// Every request that has no credentials.
+    Anonymous,
+}
+
+impl Outage {
+    /// One that asks nobody to wait.
+    pub(crate) fn new(status: u16, client: u64, is_anonymous: bool) -> Self {
+        let pause = Pause::Nobody;
+        Self { status, retry_after: 0, client, is_anonymous, is_personal: false, pause }
+    }
+}
+
+/// What an invalidation does to the entries that it matches.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Effect {
+    #[default]
+    Remove,
+    /// They expire, and stay for their stale windows.
+    Expire,
 }
 
 /// The entries that an invalidation removes.

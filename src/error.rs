@@ -2,6 +2,10 @@
 
 use std::{error::Error, fmt, sync::Arc};
 
+use bytes::Bytes;
+
+use crate::entry::Outage;
+
 /// Any error, boxed.
 pub type BoxError = Box<dyn Error + Send + Sync>;
 
@@ -101,6 +105,10 @@ pub enum Failure {
     TooManyLoads,
     /// The load already has as many waiters as it may.
     TooManyWaiters,
+    /// The load found no turn within the queue's timeout. See [`Builder::concurrent_loads`].
+    ///
+    /// [`Builder::concurrent_loads`]: crate::Builder::concurrent_loads
+    Busy,
 }
 
 impl fmt::Display for Failure {
@@ -112,11 +120,35 @@ impl fmt::Display for Failure {
             Self::Timeout => f.write_str("the load timed out"),
             Self::TooManyLoads => f.write_str("too many loads are running"),
             Self::TooManyWaiters => f.write_str("too many requests are waiting for this key"),
+            Self::Busy => f.write_str("the source is busy with other loads"),
         }
     }
 }
 
 impl Error for Failure {}
+
+/// A [`Failure`], with what else its waiters and the key's owner may know of it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Fault {
+    pub(crate) failure: Failure,
+    /// The loader's own error, in the group's encoding for errors.
+    pub(crate) encoded: Option<Bytes>,
+    /// What the service answered, if a stale entry then hid that.
+    pub(crate) outage: Option<Outage>,
+}
+
+impl Fault {
+    /// An error whose text is not for others to see.
+    pub(crate) fn unexplained() -> Self {
+        Failure::Load("".into()).into()
+    }
+}
+
+impl From<Failure> for Fault {
+    fn from(failure: Failure) -> Self {
+        Self { failure, encoded: None, outage: None }
+    }
+}
 
 /// Something that went wrong with no caller to tell. See [`ClusterBuilder::on_error`].
 ///

@@ -119,7 +119,7 @@ pub const VERSION: &str = env!("CARGO_PKG_VERSION");
     feature = "grpc",
     feature = "json",
     feature = "redis",
-    feature = "reqwest"
+    feature = "reqwest-middleware"
 ))]
 mod manual {
     #[doc = include_str!("../README.md")]
@@ -132,6 +132,8 @@ mod manual {
     mod http_clients {}
     #[doc = include_str!("../docs/redis.md")]
     mod redis {}
+    #[doc = include_str!("../docs/shield.md")]
+    mod shield {}
     #[doc = include_str!("../docs/transports.md")]
     mod transports {}
     #[doc = include_str!("../docs/values.md")]

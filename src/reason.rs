@@ -76,6 +76,8 @@ reasons! {
     Abandoned = "abandoned",
     /// The response did not reach the companion layer with its extensions.
     Unseen = "unseen",
+    /// The client followed a redirect inside the cache, which cannot see how long that holds.
+    Redirected = "redirected",
 }
 
 impl Reason {

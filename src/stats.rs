@@ -45,10 +45,18 @@ pub enum Limit {
     RedisBacklog,
     /// A load stopped waiting for another node's lock in Redis.
     RedisLock,
+    /// A load found no turn among the concurrent loads within the queue's timeout.
+    LoadQueue,
+    /// A read got a stale entry, because its load outlasted the soft timeout.
+    SoftTimeout,
+    /// A read was kept from a source that is failing, or that has asked for a pause.
+    BackOff,
+    /// A failure caused no back-off, because too many were remembered already.
+    BackOffTable,
 }
 
 impl Limit {
-    const ALL: [Self; 14] = [
+    const ALL: [Self; 18] = [
         Self::EntrySize,
         Self::HeldMemory,
         Self::SlowReader,
@@ -63,6 +71,10 @@ impl Limit {
         Self::RedisLogSkipped,
         Self::RedisBacklog,
         Self::RedisLock,
+        Self::LoadQueue,
+        Self::SoftTimeout,
+        Self::BackOff,
+        Self::BackOffTable,
     ];
 
     /// A fixed name, for logs and metric labels.
@@ -82,6 +94,10 @@ impl Limit {
             Self::RedisLogSkipped => "redis-log-skipped",
             Self::RedisBacklog => "redis-backlog",
             Self::RedisLock => "redis-lock",
+            Self::LoadQueue => "load-queue",
+            Self::SoftTimeout => "soft-timeout",
+            Self::BackOff => "back-off",
+            Self::BackOffTable => "back-off-table",
         }
     }
 }

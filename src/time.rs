@@ -128,6 +128,11 @@ impl Lifetime {
         self.expires == Tick::NEVER || self.standing(clock.now()) == Standing::Fresh
     }
 
+    /// The same windows, counted from `now` unless it has expired already.
+    pub(crate) fn expired_by(self, now: Tick) -> Self {
+        Self { expires: self.expires.min(now), ..self }
+    }
+
     pub(crate) fn refreshes(&self) -> bool {
         self.refresh_ahead.max(self.while_refreshing) > Window::default()
     }

@@ -8,7 +8,7 @@
 //! | `GET /stats` | Members and counters, as JSON |
 //! | `GET /metrics` | The same for Prometheus |
 //! | `GET /locate?url=` | Who owns a URL, and whether it is cached |
-//! | `POST /purge` | Takes JSON with one of `url`, `path`, `prefix`, `tag` or `"all": true`, and an optional `group`. 200 if every member acknowledged, or 207 with those `unreached` |
+//! | `POST /purge` | Takes JSON with one of `url`, `path`, `prefix`, `tag`, a typed `key` or `"all": true`; an optional `group`; and `"soft": true` for a [soft removal](crate::ClusterCacheLayer::softly). 200 if every member acknowledged, or 207 with those `unreached` |
 //!
 //! The first three hold no data, and need no token.
 //!

@@ -12,8 +12,9 @@ use tokio::time::timeout;
 use super::Refusal;
 use crate::{
     BoxError, Cluster, ClusterCacheLayer, WriteError,
-    entry::Target,
+    entry::{Effect, Target},
     http::{GetAndPost, Http, Location},
+    value::{KeyBuffer, serialized::text_of},
 };
 
 const MAX_BODY: usize = 64 << 10;
@@ -24,7 +25,15 @@ enum What {
     Url(String),
     Path(String),
     Prefix(String),
+    /// The bytes that a typed key may have.
+    Key(Vec<Target>),
     Any(Target),
+}
+
+struct Order {
+    what: What,
+    group: Option<String>,
+    effect: Effect,
 }
 
 fn bad(why: impl Into<String>) -> Refusal {
@@ -66,14 +75,17 @@ pub(super) async fn purge(
             return Err(Refusal(StatusCode::REQUEST_TIMEOUT, "the body took too long".into()));
         }
     };
-    let (what, only) = parse(&body)?;
+    let Order { what, group: only, effect } = parse(&body)?;
     let (mut outcome, mut groups) = (Ok(()), Vec::new());
     for (name, group) in cluster.node().groups.all() {
         let removed = match &what {
             _ if only.as_ref().is_some_and(|only| *only != name) => None,
-            What::Any(target) => Some(group.remove(target.clone()).await),
-            _ => match remove_url::<crate::http::Get>(cluster, &name, &what).await {
-                None => remove_url::<GetAndPost>(cluster, &name, &what).await,
+            What::Any(target) => Some(group.remove(vec![target.clone()], effect).await),
+            What::Key(keys) if group.has_typed_keys() => {
+                Some(group.remove(keys.clone(), effect).await)
+            }
+            _ => match remove_url::<crate::http::Get>(cluster, &name, &what, effect).await {
+                None => remove_url::<GetAndPost>(cluster, &name, &what, effect).await,
                 removed => removed,
             },
         };
@@ -99,17 +111,19 @@ async fn remove_url<M: Send + Sync + 'static>(
     cluster: &Cluster,
     group: &str,
     what: &What,
+    effect: Effect,
 ) -> Option<Result<(), WriteError>> {
     let cache = ClusterCacheLayer::<Http<M>>::find(cluster, group)?;
+    let cache = if effect == Effect::Expire { cache.softly() } else { cache };
     match what {
         What::Url(url) => Some(cache.remove(url).await),
         What::Path(path) => Some(cache.remove_path(path).await),
         What::Prefix(prefix) => Some(cache.remove_prefix(prefix).await),
-        What::Any(_) => None,
+        What::Key(_) | What::Any(_) => None,
     }
 }
 
-fn parse(body: &[u8]) -> Result<(What, Option<String>), Refusal> {
+fn parse(body: &[u8]) -> Result<Order, Refusal> {
     let text = crate::text::decode(body).map_err(bad)?;
     let mut fields: Map<String, Value> = serde_json::from_str(&text)
         .map_err(|error| bad(format!("the body is not a JSON object: {error}")))?;
@@ -117,6 +131,11 @@ fn parse(body: &[u8]) -> Result<(What, Option<String>), Refusal> {
         None => None,
         Some(Value::String(group)) => Some(group),
         Some(_) => return Err(bad("\"group\" must be a string")),
+    };
+    let effect = match fields.remove("soft") {
+        None | Some(Value::Bool(false)) => Effect::Remove,
+        Some(Value::Bool(true)) => Effect::Expire,
+        Some(_) => return Err(bad("\"soft\" must be true or false")),
     };
     let mut fields = fields.into_iter();
     let only = fields.next().filter(|_| fields.next().is_none());
@@ -127,14 +146,38 @@ fn parse(body: &[u8]) -> Result<(What, Option<String>), Refusal> {
         Some(("tag", Value::String(tag))) if !tag.is_empty() => {
             What::Any(Target::Tag(Bytes::from(tag.clone())))
         }
+        Some(("key", key)) => What::Key(spellings(key)?),
         Some(("all", Value::Bool(true))) => What::Any(Target::All),
         _ => {
             return Err(bad(
-                r#"give exactly one of {"url": ".."}, {"path": ".."}, {"prefix": ".."}, {"tag": ".."} or {"all": true}"#,
+                r#"give exactly one of {"url": ".."}, {"path": ".."}, {"prefix": ".."}, {"tag": ".."}, {"key": ..} or {"all": true}"#,
             ));
         }
     };
-    Ok((what, group))
+    Ok(Order { what, group, effect })
+}
+
+/// JSON does not say whether a key is a plain one or `Serialized`, so both are removed.
+fn spellings(key: &Value) -> Result<Vec<Target>, Refusal> {
+    let serialized = text_of(key).map_err(|error| bad(error.to_string()))?.into_bytes();
+    let mut spellings = vec![plain_key(key, &serialized), serialized];
+    spellings.dedup();
+    Ok(spellings.into_iter().map(|key| Target::Key(key.into())).collect())
+}
+
+/// A string is its own bytes, and an array is a tuple. A number's text is the same in both forms.
+fn plain_key(key: &Value, serialized: &[u8]) -> Vec<u8> {
+    match key {
+        Value::String(text) => text.clone().into_bytes(),
+        Value::Array(parts) => {
+            let mut buffer = KeyBuffer::default();
+            for part in parts {
+                buffer.part(&plain_key(part, text_of(part).unwrap_or_default().as_bytes()));
+            }
+            buffer.bytes().into()
+        }
+        _ => serialized.into(),
+    }
 }
 
 pub(super) async fn locate(cluster: &Cluster, query: Option<&str>) -> Result<Value, Refusal> {

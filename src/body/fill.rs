@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeMap, VecDeque},
+    io,
     sync::Arc,
     task::{Context, Poll, Waker},
     time::Duration,
@@ -23,6 +24,9 @@ pub(super) const CHUNK_COST: usize = 64;
 
 /// How long readers at the back of a body that is not kept may hold up one at the front.
 const MAX_DELAY: Duration = Duration::from_secs(1);
+
+/// Why a body ends early. Clients tell a timeout from other errors by its kind.
+pub(crate) type Cut = (io::ErrorKind, &'static str);
 
 #[derive(Debug)]
 pub(crate) struct Fill {
@@ -50,7 +54,7 @@ struct State {
     /// The stored body, which takes the place of the chunks.
     whole: Option<Bytes>,
     trailers: Option<HeaderMap>,
-    end: Option<Result<(), &'static str>>,
+    end: Option<Result<(), Cut>>,
     last_reader: u64,
     waiting: BTreeMap<u64, Waker>,
 }
@@ -221,7 +225,7 @@ impl Filler {
         }
     }
 
-    pub(crate) fn finish(&self, end: Result<(), &'static str>) {
+    pub(crate) fn finish(&self, end: Result<(), Cut>) {
         self.0.update(|state| state.end = Some(end));
     }
 }
@@ -229,7 +233,10 @@ impl Filler {
 impl Drop for Filler {
     fn drop(&mut self) {
         self.0.update(|state| {
-            state.end.get_or_insert(Err("the load stopped before the body ended"));
+            state.end.get_or_insert(Err((
+                io::ErrorKind::UnexpectedEof,
+                "the load stopped before the body ended",
+            )));
             state.charge.set(state.held);
         });
     }
@@ -285,7 +292,7 @@ impl Reader {
         self.done = true;
         Poll::Ready(match end {
             Ok(()) => state.trailers.clone().map(|trailers| Ok(Frame::trailers(trailers))),
-            Err(why) => Some(Err((*why).into())),
+            Err((kind, why)) => Some(Err(io::Error::new(*kind, *why).into())),
         })
     }
 }

@@ -19,7 +19,7 @@ use parking_lot::Mutex;
 
 pub(crate) use self::{
     budget::{Budget, Charge, Charged, SMALL_BODY},
-    fill::{Fill, Filler},
+    fill::{Cut, Fill, Filler},
 };
 use crate::{
     codec::{allocated, detach_headers, headers_weight},

@@ -6,7 +6,10 @@ use futures::future::join_all;
 use tokio::time::{sleep, timeout};
 
 use super::{link_task, node::Node};
-use crate::{entry::Target, peer::message::Message};
+use crate::{
+    entry::{Effect, Target},
+    peer::message::Message,
+};
 
 /// Lets a burst of changes pass before entries are moved.
 const CALM: Duration = Duration::from_millis(100);
@@ -71,7 +74,7 @@ pub(super) async fn shut_down(node: &Node, deadline: Duration) -> bool {
     // No invalidation arrives from here on, so nothing stored may be served.
     node.members.close();
     for (_, group) in node.groups.all() {
-        group.invalidate(&[Target::All], None).await;
+        group.invalidate(&[Target::All], Effect::Remove, None).await;
     }
     let left = deadline.saturating_sub(node.clock.now().since(started));
     if !left.is_zero() {

@@ -11,7 +11,7 @@ use parking_lot::RwLock;
 
 use super::{session::Session, tier::Pushed};
 use crate::{
-    entry::Target,
+    entry::{Effect, Target},
     error::{ConfigError, WriteError},
     limits,
     peer::{message::Call, stream::Stream},
@@ -32,6 +32,7 @@ pub(crate) trait AnyGroup: Any + Send + Sync {
     fn invalidate<'a>(
         &'a self,
         targets: &'a [Target],
+        effect: Effect,
         pushed: Option<Pushed<'a>>,
     ) -> BoxFuture<'a, ()>;
 
@@ -44,8 +45,15 @@ pub(crate) trait AnyGroup: Any + Send + Sync {
     /// Answers a peer. It runs on the link's task, so it must not wait.
     fn serve(self: Arc<Self>, session: &Arc<Session>, stream: Stream, call: Call);
 
-    /// Removes `target` on every member.
-    fn remove(self: Arc<Self>, target: Target) -> BoxFuture<'static, Result<(), WriteError>>;
+    /// Whether its keys are the user's own, and not made from requests.
+    fn has_typed_keys(&self) -> bool;
+
+    /// Invalidates `targets` on every member.
+    fn remove(
+        self: Arc<Self>,
+        targets: Vec<Target>,
+        effect: Effect,
+    ) -> BoxFuture<'static, Result<(), WriteError>>;
 
     /// Offers entries to the members that now own them. Says whether all were taken.
     fn hand_off(&self) -> BoxFuture<'_, bool>;
@@ -60,7 +68,7 @@ impl dyn AnyGroup {
         if !self.is_empty() {
             self.count(why);
         }
-        self.invalidate(&[Target::All], None).await;
+        self.invalidate(&[Target::All], Effect::Remove, None).await;
     }
 }
 

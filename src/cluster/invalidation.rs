@@ -111,7 +111,7 @@ impl Invalidations {
 
     async fn apply(&self, record: &Record) {
         if let Some(group) = self.groups.get(&record.group) {
-            group.invalidate(&record.targets, None).await;
+            group.invalidate(&record.targets, record.kind.effect, None).await;
         }
     }
 

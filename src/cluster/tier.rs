@@ -5,7 +5,7 @@ use futures::future::BoxFuture;
 
 use crate::{
     body::Charge,
-    entry::{Tags, Target},
+    entry::{Effect, Tags, Target},
     error::WriteError,
     time::Tick,
 };
@@ -79,6 +79,8 @@ pub(crate) trait Permit: Send + Sync {
 #[derive(Debug)]
 pub(crate) struct Change {
     pub(crate) targets: Vec<Target>,
+    /// What the nodes do with their own entries. The store removes its own either way.
+    pub(crate) effect: Effect,
     /// A new value for the one key in `targets`.
     pub(crate) value: Option<Deposit>,
     /// The other nodes get the value, and need not fetch it.

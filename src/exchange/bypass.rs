@@ -56,6 +56,9 @@ impl Provenance {
             (_, None) => Reason::Uncacheable.as_str(),
         };
         match (self.loaded, self.peer, self.coalesced) {
+            (false, _, false) if share == Share::Fallback => {
+                return status!("hit; detail=stale-if-error");
+            }
             (false, false, false) => return status!("hit"),
             (false, true, false) => return status!("hit; detail=peer"),
             _ => {}

@@ -58,7 +58,7 @@ impl Replay {
     /// Hands `load` to the flight if the request still has its key, and can do without a caller.
     pub(crate) fn offer<P: Rules, L: Load<P>>(&self, key: &[u8], load: L) {
         if let Some(slot) = self.slot.downcast_ref::<Slot<P>>().filter(|slot| slot.key == key)
-            && !load.has_approval()
+            && !load.needs_caller()
         {
             let run = load.run(slot.stale.clone(), false);
             let run = async { run.await.map_err(|error| L::describe(&error)) };

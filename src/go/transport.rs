@@ -140,7 +140,7 @@ async fn read(client: &Client, group: Bytes, key: Bytes, context: Bytes) -> Resu
         Ok(value) => (true, value),
         Err(Problem::NotFound) => (false, (Bytes::new(), Duration::ZERO)),
         Err(Problem::BadRequest(why) | Problem::Failed(why)) => {
-            return Ok(Message::Failed(Failure::Load(why.into())));
+            return Ok(Message::Failed(Failure::Load(why.into()).into()));
         }
     };
     Ok(Message::Answer(WireAnswer {

@@ -9,19 +9,22 @@ use super::{
     decide::Setback,
     flight::Ending,
     flights::Claim,
+    load::running,
     local::Part,
     outcome::{Outcome, Unanswered},
     policy::{Rules, Stale},
-    shared, wire,
+    shared, shield,
+    turns::Turn,
+    wire,
 };
 use crate::{
     body::{Charged, Content},
     cluster::tier::Permit,
-    entry::{Answer, Item, Outage, Provenance, Share},
+    entry::{Answer, Item, Outage, Share},
     error::Failure,
     peer::{link::Link, message::Message, stream::Stream},
     reason::Reason,
-    stats::{Count, Limit},
+    stats::Limit,
     time::Tick,
 };
 
@@ -50,6 +53,10 @@ pub(super) struct Unfinished<P: Rules> {
     pub(super) lease: Option<Lease>,
     /// The exchange with the peer that runs the load for this node.
     pub(super) leased_to: Option<Arc<Stream>>,
+    /// The read was made by one of this group's own loads.
+    pub(super) is_nested: bool,
+    /// It is held until the source has sent the whole body.
+    pub(super) turn: Turn,
     /// This node called the service.
     pub(super) ran_here: bool,
     pub(super) approval: Option<Approval>,
@@ -68,6 +75,8 @@ impl<P: Rules> Unfinished<P> {
         part: Option<Part>,
     ) -> Self {
         Self {
+            is_nested: running().is_some_and(|load| load.turns == group.turns.id()),
+            turn: None,
             group,
             claim,
             query,
@@ -85,6 +94,11 @@ impl<P: Rules> Unfinished<P> {
         }
     }
 
+    /// Whether this very flight called the service, here or under a lease.
+    pub(super) fn was_loaded(&self) -> bool {
+        self.ran_here || self.leased_to.is_some()
+    }
+
     /// The entry that the load is given.
     pub(super) fn stale_for_load(&self) -> Stale<P> {
         let can_revalidate = |head| self.group.policy.can_revalidate(head);
@@ -92,11 +106,17 @@ impl<P: Rules> Unfinished<P> {
         stale.filter(|stale| !(self.is_stale_in_doubt && can_revalidate(&stale.item.head))).cloned()
     }
 
+    /// Lets those who wait have the stale entry after the soft timeout.
+    pub(super) fn offer_stand_in(&self, is_for_asker: bool) {
+        self.claim.stand_in().inspect(|stand_in| stand_in.offer(self.stale.clone(), is_for_asker));
+    }
+
     /// Ends the flight, unless its result is one to share. Returns the leader's own outcome.
     pub(super) fn settle<E>(&mut self, outcome: Outcome<P, E>) -> Outcome<P, E> {
         let outcome = outcome.map(|answer| self.within_limits(answer));
         let reason = outcome.as_ref().ok().and_then(|answer| answer.provenance.reason);
-        let outcome = self.fall_back(outcome).map(|answer| self.unless_hiding_a_cookie(answer));
+        let outcome =
+            shield::cover(self, outcome).map(|answer| self.unless_hiding_a_cookie(answer));
         let awaits_ruling =
             self.approval.is_some() && outcome.as_ref().is_ok_and(|a| !a.share.is_private());
         if let Some(reason) = reason.filter(|_| !awaits_ruling) {
@@ -108,10 +128,11 @@ impl<P: Rules> Unfinished<P> {
                 let outage = self.group.policy.outage(&self.query, &answer.item.head);
                 self.keep_private(outage, answer.share == Share::Uncacheable);
             }
-            Err(Unanswered::Failed(failure, _)) => {
-                let own = self.group.policy.own_failure(&self.query, failure);
+            Err(Unanswered::Failed(fault, _)) => {
+                let own = || self.group.policy.own_failure(&self.query, &fault.failure);
+                let own = fault.outage.or_else(own).filter(|_| fault.failure != Failure::Busy);
                 let setback = own.map(|outage| Ending::Setback(Setback::Outage(outage)));
-                self.withhold(setback.unwrap_or_else(|| Ending::Failed(failure.clone())));
+                self.withhold(setback.unwrap_or_else(|| Ending::Failed(fault.clone())));
             }
             Err(Unanswered::Setback(Setback::Private { remember })) => {
                 self.keep_private(None, *remember)
@@ -153,8 +174,7 @@ impl<P: Rules> Unfinished<P> {
     /// For a result that could have been stored. Returns the reason if it holds for the cluster,
     /// and not only for this node's hot copy.
     pub(super) fn count_loss(&self, share: Share, reason: Reason) -> Option<Reason> {
-        let was_loaded = self.ran_here || self.leased_to.is_some();
-        let is_lost = share == Share::Store && was_loaded && self.part == Some(Part::Owned);
+        let is_lost = share == Share::Store && self.was_loaded() && self.part == Some(Part::Owned);
         if is_lost {
             self.group.counters.not_stored(reason);
         }
@@ -164,35 +184,12 @@ impl<P: Rules> Unfinished<P> {
     /// Tells the waiters, and the owner if the load was leased.
     pub(super) fn withhold(&mut self, ending: Ending<P::Head>) {
         let message = match &ending {
-            Ending::Failed(failure) => Some(Message::Failed(failure.clone())),
+            Ending::Failed(fault) => Some(Message::Failed(fault.clone())),
             Ending::Setback(setback) => wire::withheld(*setback),
             Ending::Shared(_) => None,
         };
         self.lease.take().zip(message).inspect(|(lease, message)| lease.stream.send_last(message));
         self.claim.end(ending);
-    }
-
-    /// Puts the stale entry in the place of a failure, where the policy allows it.
-    fn fall_back<E>(&mut self, outcome: Outcome<P, E>) -> Outcome<P, E> {
-        let failure = match &outcome {
-            Err(Unanswered::Failed(failure, _)) => failure.clone(),
-            Ok(Answer { share: Share::Error, .. }) => Failure::Load("".into()),
-            _ => return outcome,
-        };
-        let (policy, now) = (&self.group.policy, self.group.clock.now());
-        let Some(stale) = self.stale.take_if(|s| policy.covers_error(&self.query, &s.item, now))
-        else {
-            return outcome;
-        };
-        // The owner has its own waiters, and decides for them.
-        if let Some(lease) = self.lease.take() {
-            lease.stream.send_last(&Message::Failed(failure));
-        }
-        self.group.counters.add(Count::Fallback);
-        self.is_stored = true;
-        let provenance = Provenance { loaded: true, stale: true, ..Provenance::default() };
-        self.approval = None;
-        Ok(Answer { provenance, ..stale.answer(Share::Fallback) })
     }
 
     fn within_limits(&mut self, mut answer: Answer<P::Head>) -> Answer<P::Head> {

@@ -1,6 +1,9 @@
 //! Moves a body from its source to its readers, and into the store if it ends within the limits.
 
 use std::{
+    error::Error,
+    io::{self, ErrorKind},
+    iter::successors,
     pin::pin,
     sync::{Arc, Weak},
     time::Duration,
@@ -21,7 +24,7 @@ use super::{
     sharing::{self, Unapproved},
 };
 use crate::{
-    body::{Budget, Filler, Payload, SMALL_BODY},
+    body::{Budget, Cut, Filler, Payload, SMALL_BODY},
     entry::{Item, Share},
     error::BoxError,
     peer::stream::Stream,
@@ -38,8 +41,20 @@ const READ_AHEAD: usize = 64 << 10;
 /// may be getting it from that member, under a lease.
 const MAX_PAUSE: Duration = Duration::from_millis(500);
 
-const CUT_SHORT: &str = "the body ended early";
-const STALLED: &str = "the body stalled for longer than the load timeout";
+const STALLED: Cut = (ErrorKind::TimedOut, "the body stalled for longer than the load timeout");
+
+/// What the readers are told of the source's error, whose own text may quote a credential.
+fn cut_by(error: &BoxError) -> Cut {
+    let causes = successors(Some(&**error as &dyn Error), |&error| error.source());
+    if causes
+        .filter_map(<dyn Error>::downcast_ref)
+        .map(io::Error::kind)
+        .any(|kind| kind == ErrorKind::TimedOut)
+    {
+        return (ErrorKind::TimedOut, "the body timed out");
+    }
+    (ErrorKind::UnexpectedEof, "the body ended early")
+}
 
 /// A flight whose head is known, and whose body is still arriving.
 pub(super) struct Filling<P: Rules> {
@@ -53,7 +68,7 @@ pub(super) struct Filling<P: Rules> {
 /// Why a body is no longer buffered.
 enum Stop {
     Ended,
-    Failed(&'static str),
+    Failed(Cut),
     /// It goes on to the readers that it has, and is not stored.
     NotKept,
 }
@@ -68,6 +83,7 @@ impl<P: Rules> Filling<P> {
         // A slow body must not keep the entry that it replaces alive.
         self.flight.had_stale |= self.flight.stale.take().is_some();
         let stop = self.buffer(&mut source, &filler, &mut unapproved).await;
+        self.flight.turn = None;
         if let Stop::Ended = stop {
             let Some(Unapproved { shared, ruling }) = unapproved else {
                 self.store(&filler);
@@ -123,7 +139,11 @@ impl<P: Rules> Filling<P> {
                 Ok(None) => return Stop::Ended,
                 failed => {
                     self.flight.count_loss(self.share, Reason::Failed);
-                    return Stop::Failed(if failed.is_ok() { CUT_SHORT } else { STALLED });
+                    return Stop::Failed(if let Ok(Some(Err(e))) = failed {
+                        cut_by(&e)
+                    } else {
+                        STALLED
+                    });
                 }
             };
             length += frame.data_ref().map_or(0, Bytes::len);
@@ -228,7 +248,7 @@ async fn pass_through(
         };
         match next {
             Ok(Some(Ok(frame))) => _ = filler.push(frame),
-            Ok(Some(Err(_))) => return filler.finish(Err(CUT_SHORT)),
+            Ok(Some(Err(error))) => return filler.finish(Err(cut_by(&error))),
             Ok(None) => return filler.finish(Ok(())),
             Err(_) => return filler.finish(Err(STALLED)),
         }

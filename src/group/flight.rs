@@ -10,11 +10,14 @@ use std::{
 
 use tokio::{sync::Notify, time::Instant};
 
-use super::decide::{Route, Setback};
+use super::{
+    decide::{Route, Setback},
+    stand_in::StandIn,
+};
 use crate::{
     body::{Content, Fill, Payload},
     entry::{Answer, Item, Outage, Provenance, Share},
-    error::Failure,
+    error::Fault,
     peer::message::Want,
     removals::{Hashes, Position, Watch},
 };
@@ -26,7 +29,7 @@ const RETRY_LEAD: Duration = Duration::from_millis(250);
 #[derive(Debug)]
 pub(super) enum Ending<H> {
     Shared(Shared<H>),
-    Failed(Failure),
+    Failed(Fault),
     Setback(Setback),
 }
 
@@ -91,6 +94,8 @@ pub(super) struct Flight<H> {
     watch: Watch,
     purpose: Purpose,
     started: Instant,
+    /// Present if the group has a soft timeout.
+    stand_in: Option<Arc<StandIn<H>>>,
     waiters: AtomicUsize,
     /// How many have ever joined.
     joined: AtomicUsize,
@@ -103,12 +108,17 @@ pub(super) struct Flight<H> {
 }
 
 impl<H> Flight<H> {
-    pub(super) fn new(watch: Watch, purpose: Purpose) -> Arc<Self> {
+    pub(super) fn new(
+        watch: Watch,
+        purpose: Purpose,
+        stand_in: Option<Arc<StandIn<H>>>,
+    ) -> Arc<Self> {
         let (waiters, joined, interested, has_lost_one, closed, ended, wake) = Default::default();
         Arc::new(Self {
             watch,
             purpose,
             started: Instant::now(),
+            stand_in,
             waiters,
             joined,
             interested,
@@ -129,6 +139,10 @@ impl<H> Flight<H> {
 
     pub(super) fn purpose(&self) -> Purpose {
         self.purpose
+    }
+
+    pub(super) fn stand_in(&self) -> Option<&Arc<StandIn<H>>> {
+        self.stand_in.as_ref()
     }
 
     pub(super) fn waiters(&self) -> usize {
@@ -160,7 +174,7 @@ impl<H> Flight<H> {
     pub(super) fn interest(self: &Arc<Self>) -> Option<Interest<H>> {
         (!self.has_lost_one.load(SeqCst)).then(|| {
             self.interested.fetch_add(1, SeqCst);
-            Interest(self.clone(), Instant::now())
+            Interest { flight: self.clone(), joined: Instant::now(), is_served: false }
         })
     }
 
@@ -205,25 +219,35 @@ impl<H> Flight<H> {
 }
 
 /// Dropped before the flight has ended, it says that its holder gave up.
-pub(super) struct Interest<H>(Arc<Flight<H>>, Instant);
+pub(super) struct Interest<H> {
+    flight: Arc<Flight<H>>,
+    joined: Instant,
+    is_served: bool,
+}
 
 impl<H> Interest<H> {
     /// Resolves if its holder came so shortly before another gave up that it may be that one's retry.
     pub(super) async fn came_late(&self) {
-        let Self(flight, joined) = self;
+        let Self { flight, joined, .. } = self;
         flight.until(|| flight.has_lost_one.load(SeqCst).then_some(())).await;
         if joined.elapsed() >= RETRY_LEAD.min(flight.started.elapsed() / 2) {
             std::future::pending().await
         }
     }
+
+    /// Its holder leaves with a stale entry, and so has not given up. Otherwise a slow source would
+    /// get a new load every few seconds, beside those that it is still working on.
+    pub(super) fn leave_served(mut self) {
+        self.is_served = true;
+    }
 }
 
 impl<H> Drop for Interest<H> {
     fn drop(&mut self) {
-        if self.0.ended().is_none() {
-            let is_first = !self.0.has_lost_one.swap(true, SeqCst);
-            if self.0.interested.fetch_sub(1, SeqCst) == 1 || is_first {
-                self.0.wake_waiters();
+        if self.flight.ended().is_none() && !self.is_served {
+            let is_first = !self.flight.has_lost_one.swap(true, SeqCst);
+            if self.flight.interested.fetch_sub(1, SeqCst) == 1 || is_first {
+                self.flight.wake_waiters();
             }
         }
     }

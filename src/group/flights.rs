@@ -3,7 +3,7 @@
 //! One lock guards the open flights and the removals that may overtake them. Everything done under
 //! it is a look-up by a hash that was made beforehand.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use parking_lot::MutexGuard;
 use smallvec::SmallVec;
@@ -12,6 +12,7 @@ use tokio::sync::Notify;
 use super::{
     flight::{Ended, Ending, Flight, Purpose},
     slots::Slot,
+    stand_in::StandIn,
 };
 use crate::{
     body::Charge,
@@ -34,6 +35,7 @@ pub(super) struct Flights<H> {
     /// Read-locked from the check that a result is current until it is in the store.
     storing: RwLock<()>,
     drained: Notify,
+    soft_timeout: Option<Duration>,
 }
 
 struct Table<H> {
@@ -77,13 +79,18 @@ impl<H> Table<H> {
 }
 
 impl<H> Flights<H> {
-    pub(super) fn new(removals: Removals, removals_charge: Charge) -> Arc<Self> {
+    pub(super) fn new(
+        removals: Removals,
+        removals_charge: Charge,
+        soft_timeout: Option<Duration>,
+    ) -> Arc<Self> {
         let table = Table { removals, removals_charge, open: ByHash::default(), shared: 0 };
         Arc::new(Self {
             hashing: Hashing::new(),
             table: Mutex::new(table),
             storing: RwLock::default(),
             drained: Notify::new(),
+            soft_timeout,
         })
     }
 
@@ -93,6 +100,18 @@ impl<H> Flights<H> {
 
     pub(super) fn lock(self: &Arc<Self>) -> Locked<'_, H> {
         Locked { flights: self, table: self.table.lock() }
+    }
+
+    fn stand_in(&self, watch: &Watch) -> Option<Arc<StandIn<H>>> {
+        self.soft_timeout.map(|timeout| StandIn::new(timeout, watch.clone()))
+    }
+
+    /// Whether a flight's stale entry, which has these tags, is still fit for any read.
+    pub(super) fn can_stand_in(&self, stand_in: &StandIn<H>, tags: &Tags) -> bool {
+        let tags = self.hashing.tags(tags);
+        // In this order: the removals are only kept for as long as the flight runs.
+        self.table.lock().removals.check(&stand_in.watch, &tags) == Validity::Current
+            && stand_in.is_offered()
     }
 
     pub(super) fn is_idle(&self) -> bool {
@@ -146,7 +165,8 @@ impl<H> Locked<'_, H> {
         slot: Option<Slot>,
     ) -> Claim<H> {
         let watch = self.table.removals.start(key, bringing);
-        Claim { flights: self.flights.clone(), watch, flight: None, lanes: Lanes::new(), slot }
+        let (flights, stand_in) = (self.flights.clone(), self.flights.stand_in(&watch));
+        Claim { flights, watch, flight: None, lanes: Lanes::new(), slot, stand_in }
     }
 
     /// A flight in the first of `lanes`, and in those of the others that have none.
@@ -158,10 +178,11 @@ impl<H> Locked<'_, H> {
         slot: Option<Slot>,
     ) -> Claim<H> {
         let watch = self.table.removals.start(key, Bringing::Load);
-        let (flight, own_lane) = (Flight::new(watch.clone(), purpose), lanes.first().copied());
+        let (stand_in, own_lane) = (self.flights.stand_in(&watch), lanes.first().copied());
+        let flight = Flight::new(watch.clone(), purpose, stand_in.clone());
         lanes.retain(|lane| self.table.file(*lane, &flight, Some(*lane) == own_lane));
         self.table.shared += 1;
-        Claim { flights: self.flights.clone(), watch, flight: Some(flight), lanes, slot }
+        Claim { flights: self.flights.clone(), watch, flight: Some(flight), lanes, slot, stand_in }
     }
 }
 
@@ -186,6 +207,7 @@ pub(super) struct Claim<H> {
     flight: Option<Arc<Flight<H>>>,
     lanes: Lanes,
     slot: Option<Slot>,
+    stand_in: Option<Arc<StandIn<H>>>,
 }
 
 impl<H> Claim<H> {
@@ -201,6 +223,11 @@ impl<H> Claim<H> {
     /// Zero if nobody can join it.
     pub(super) fn flight_id(&self) -> usize {
         self.flight.as_deref().map_or(0, Flight::id)
+    }
+
+    /// `None` unless the group has a soft timeout.
+    pub(super) fn stand_in(&self) -> Option<&Arc<StandIn<H>>> {
+        self.stand_in.as_ref()
     }
 
     pub(super) fn has_slot(&self) -> bool {
@@ -225,6 +252,7 @@ impl<H> Claim<H> {
     }
 
     pub(super) fn end(&self, ending: Ending<H>) {
+        self.stand_in.iter().for_each(|stand_in| stand_in.withdraw());
         let Some(flight) = self.flight.as_ref().filter(|f| f.ended().is_none()) else { return };
         let tags = match &ending {
             Ending::Shared(shared) => self.flights.hashing.tags(&shared.item.tags),
@@ -254,7 +282,7 @@ impl<H> Claim<H> {
 
 impl<H> Drop for Claim<H> {
     fn drop(&mut self) {
-        self.end(Ending::Failed(Failure::Panic));
+        self.end(Ending::Failed(Failure::Panic.into()));
         let table = &mut *self.flights.table.lock();
         table.removals.end(&self.watch);
         table.removals_charge.set(table.removals.bytes());

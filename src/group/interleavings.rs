@@ -19,7 +19,7 @@ use super::{
 use crate::{
     BoxError,
     body::Content,
-    entry::{Item, Share, Target},
+    entry::{Effect, Item, Share, Target},
     peer::message::Want,
     removals::Bringing,
     sync::explore,
@@ -70,7 +70,7 @@ impl World {
     fn new() -> Arc<Self> {
         let settings = Settings { sweep_interval: None, ..Settings::default() }.resolve().unwrap();
         let (source, removed, loads) = Default::default();
-        let local = Local::new(&settings, Clock::new(), Arc::default());
+        let local = Local::new(&settings, Clock::new(), Arc::default(), Default::default());
         Arc::new(Self { local, source, removed, loads })
     }
 
@@ -161,7 +161,7 @@ fn no_read_that_begins_after_a_removal_sees_what_it_removed() {
             };
             let writer = world.spawn(move |world| {
                 world.source.store(1, SeqCst);
-                block_on(world.local.invalidate(&[target]));
+                block_on(world.local.invalidate(&[target], Effect::Remove));
                 world.removed.store(true, SeqCst);
                 read(world);
             });

@@ -119,8 +119,12 @@ impl<P: Rules> Leader<P> {
             self.flight.part = None;
         }
         let query = group.policy.encode_query(&self.flight.query);
-        let must_lease = matches!(requester, Requester::Caller(load) if load.has_approval());
-        let ask = Call::Ask(key, Ask { want, alone: company == Company::Alone, must_lease, query });
+        let party = match group.policy.seat(&self.flight.query) {
+            Some(seat) => Box::pin(seat.before_asking(owner.hello.run)).await,
+            None => None,
+        };
+        let (alone, must_lease) = (company == Company::Alone, requester.needs_caller());
+        let ask = Call::Ask(key, Ask { want, alone, must_lease, query, party });
         let (asked, stream) = (group.clock.now(), Arc::new(group.call(owner, ask)));
         let (flight, to_owner) = (self.flight.claim.flight().cloned(), Arc::downgrade(&stream));
         let tell_owner = async {
@@ -155,7 +159,8 @@ impl<P: Rules> Leader<P> {
             return Err(Failure::Timeout.into());
         };
         let outcome = match reply {
-            Ok(Message::Lease { with_stale }) => {
+            Ok(Message::Lease { with_stale, is_in_doubt }) => {
+                self.flight.is_stale_in_doubt = is_in_doubt;
                 match Box::pin(self.take_lease(stream, asked, with_stale)).await {
                     Ok(()) => return Box::pin(load::run(&mut self.flight, requester, false)).await,
                     Err(Lost) => Err(Lost),
@@ -206,6 +211,7 @@ impl<P: Rules> Leader<P> {
         requester: &mut Requester<L>,
     ) -> Outcome<P, L::Error> {
         let group = self.flight.group.clone();
+        self.flight.offer_stand_in(false);
         for previous in group.node().members.previous_owners(&self.flight.claim.key().bytes) {
             if let Some(answer) = self.try_previous_owner(&previous, read).await {
                 return Ok(answer);
@@ -227,6 +233,7 @@ impl<P: Rules> Leader<P> {
         let Unfinished { group, query, .. } = &self.flight;
         if !read.accepts(group.policy.standing(query, &entry.item, group.clock.now())) {
             self.flight.stale = Some(entry);
+            self.flight.offer_stand_in(false);
             return None;
         }
         let mut answer = entry.answer(Share::Store);
@@ -304,6 +311,7 @@ impl<P: Rules> Leader<P> {
                 group.counters.limits.add(Limit::RedisLock);
                 lock = None;
             } else {
+                group.leave_party(&self.flight.query);
                 sleep(pause.min(left)).await;
                 pause = (pause * 2).min(LAST_LOCK_POLL);
             }

@@ -6,16 +6,18 @@ use futures::{FutureExt, future::OptionFuture};
 use tokio::time::timeout;
 
 use super::{
+    Tether,
     approval::Approval,
     decide::Setback,
     ending::Unfinished,
     outcome::{Asker, Outcome, Requester, Unanswered},
     policy::{Load, Prepared, Rules},
+    turns::Turns,
     wire,
 };
 use crate::{
     entry::{Answer, Share},
-    error::Failure,
+    error::{Failure, Fault},
     peer::{message::Message, stream::Lost},
     reason::Reason,
     stats::Count,
@@ -25,13 +27,36 @@ use crate::{
 /// layer may be used up by the very callers that wait for this load, so the wait must end.
 const PREPARE_TIMEOUT: Duration = Duration::from_millis(500);
 
-tokio::task_local! {
-    static RUNNING_FLIGHT: usize;
+/// The load that a task is running.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Running {
+    /// Zero if nobody can join its flight, or if it is a batch.
+    pub(super) flight: usize,
+    /// The id of its group's turns, of which it holds one.
+    pub(super) turns: usize,
 }
 
-/// The id of the flight whose load this task is running.
-pub(super) fn running_flight() -> Option<usize> {
-    RUNNING_FLIGHT.try_with(|id| *id).ok()
+tokio::task_local! {
+    static RUNNING: Option<Running>;
+}
+
+pub(super) fn running() -> Option<Running> {
+    RUNNING.try_with(|running| *running).ok().flatten()
+}
+
+pub(super) fn running_as<F: Future>(
+    load: Option<Running>,
+    work: F,
+) -> impl Future<Output = F::Output> {
+    RUNNING.scope(load, work)
+}
+
+/// Marks `batch` as a load that holds one of `turns`, so that its own reads wait for none.
+pub(crate) fn as_load_of<F: Future>(
+    turns: &Turns,
+    batch: F,
+) -> impl Future<Output = F::Output> + use<F> {
+    running_as(Some(Running { flight: 0, turns: turns.id() }), batch)
 }
 
 /// Runs the flight's load. If `apart`, nobody else waits for it, so unless it holds a slot, the
@@ -46,23 +71,27 @@ pub(super) async fn run<P: Rules, L: Load<P>>(
         Requester::Caller(mut load) => {
             let failed = |error| Unanswered::Failed(L::describe(&error), Some(error));
             let (stale, mut approval) = (flight.stale_for_load(), load.take_approval());
+            let (tether, is_batched) = (load.tether(), load.is_batched());
             let load = async {
                 tokio::select! {
                     biased;
-                    loaded = load.run(stale, apart) => loaded.map_err(failed),
-                    Some(()) = OptionFuture::from(approval.as_mut().map(Approval::caller_left)) => {
-                        Err(Setback::Missed.into())
-                    }
+                    loaded = load.run(stale, apart) => return loaded.map_err(failed),
+                    Some(()) = OptionFuture::from(approval.as_mut().map(Approval::caller_left)) => {}
+                    Some(()) = OptionFuture::from(tether.as_ref().map(Tether::caller_left)) => {}
                 }
+                Err(Setback::Missed.into())
             };
             let timed = !apart || flight.claim.has_slot();
-            let outcome = supervise(flight, timed, load).await;
+            let outcome = supervise(flight, timed, is_batched, load).await;
             flight.approval = approval;
             outcome
         }
         Requester::Peer(asker) => match prepare(flight, &asker).await {
-            Some(load) => supervise(flight, true, load.map(|loaded| Ok(loaded?))).await,
+            Some((load, is_batched)) => {
+                supervise(flight, true, is_batched, load.map(|loaded| Ok(loaded?))).await
+            }
             None => {
+                flight.group.leave_party(&flight.query);
                 let leased = timeout(flight.group.settings.load_timeout, lease(flight, &asker));
                 // The lease passes to the next waiter.
                 leased.await.unwrap_or(Err(Lost)).unwrap_or(Err(Setback::Missed.into()))
@@ -73,27 +102,39 @@ pub(super) async fn run<P: Rules, L: Load<P>>(
     Ok(answer)
 }
 
-async fn prepare<P: Rules>(flight: &Unfinished<P>, asker: &Asker) -> Option<Prepared<P>> {
+/// The owner's own load for `asker`, and whether it joins a batch.
+async fn prepare<P: Rules>(flight: &Unfinished<P>, asker: &Asker) -> Option<(Prepared<P>, bool)> {
     let (loader, key) =
         (flight.group.loader().filter(|_| !asker.must_lease)?, &flight.claim.key().bytes);
     let prepare = async { loader.prepare(key, &flight.query, flight.stale_for_load()).await };
-    timeout(PREPARE_TIMEOUT, AssertUnwindSafe(prepare).catch_unwind()).await.ok()?.ok()?
+    let load =
+        timeout(PREPARE_TIMEOUT, AssertUnwindSafe(prepare).catch_unwind()).await.ok()?.ok()?;
+    Some((load?, loader.is_batched()))
 }
 
-/// Counts and times a load, and turns its panic or its lateness into a failure.
+/// Counts and times a load once it has its turn, and turns its panic or its lateness into a failure.
 async fn supervise<P: Rules, E>(
     flight: &mut Unfinished<P>,
     timed: bool,
+    is_batched: bool,
     load: impl Future<Output = Outcome<P, E>>,
 ) -> Outcome<P, E> {
+    flight.offer_stand_in(true);
+    let (group, queued) = (&flight.group, flight.group.clock.now());
+    if !is_batched {
+        group.leave_party(&flight.query);
+        // The load that this one is for has a turn, and all the others may be waiting likewise.
+        if !flight.is_nested {
+            flight.turn = group.turns.take().await?;
+        }
+    }
     flight.ran_here = true;
-    let group = &flight.group;
     group.counters.add(Count::Load);
     let start = group.clock.now();
-    let load =
-        AssertUnwindSafe(RUNNING_FLIGHT.scope(flight.claim.flight_id(), load)).catch_unwind();
-    let ended =
-        if timed { timeout(group.settings.load_timeout, load).await } else { Ok(load.await) };
+    let running = Running { flight: flight.claim.flight_id(), turns: group.turns.id() };
+    let load = AssertUnwindSafe(running_as(Some(running), load)).catch_unwind();
+    let left = group.settings.load_timeout.saturating_sub(start.since(queued));
+    let ended = if timed { timeout(left, load).await } else { Ok(load.await) };
     let outcome = match ended {
         Ok(Ok(outcome)) => outcome,
         Ok(Err(_)) => Err(Failure::Panic.into()),
@@ -122,16 +163,19 @@ async fn lease<P: Rules, E>(
     let group = &*flight.group;
     group.counters.add(Count::Lease);
     leased.store(true, SeqCst);
-    let stale = flight.stale_for_load().map(|stale| stale.answer(Share::Store));
+    // A member of the first release would revalidate whatever it is sent.
+    let is_in_doubt = flight.is_stale_in_doubt && !stream.link().is_first_release();
+    let stale = if is_in_doubt { flight.stale.clone() } else { flight.stale_for_load() };
+    let stale = stale.map(|stale| stale.answer(Share::Store));
     let stale = stale.and_then(|stale| wire::pack(group, stale, *asked).ok());
     let granted = group.clock.now();
-    stream.send(&Message::Lease { with_stale: stale.is_some() });
+    stream.send(&Message::Lease { with_stale: stale.is_some(), is_in_doubt });
     if let Some(stale) = stale {
         stale.send(stream).await?;
     }
     (flight.sender, flight.leased_to) = (Some(stream.link().clone()), Some(stream.clone()));
     match wire::outcome(group, stream, stream.recv().await?, granted).await? {
-        Err(Unanswered::Failed(Failure::Timeout, _))
+        Err(Unanswered::Failed(Fault { failure: Failure::Timeout, .. }, _))
         | Err(Unanswered::Absent | Unanswered::Setback(Setback::Unreadable)) => Err(Lost),
         outcome => Ok(outcome),
     }

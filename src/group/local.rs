@@ -3,10 +3,12 @@
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use tokio::time::sleep;
+use futures::future::Either;
+use tokio::{sync::RwLock, time::sleep};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
+    back_off::BackOffs,
     flights::{Claim, Flights},
     policy::{Fit, Rules},
     private_keys::PrivateKeys,
@@ -15,11 +17,11 @@ use super::{
 };
 use crate::{
     body::{Budget, Charge, Charged},
-    entry::{Item, Tags, Target},
+    entry::{Effect, Item, Tags, Target},
     reason::Reason,
     removals::{Bringing, Cause, HashedKey, Removals, Validity},
     stats::{Limit, LimitCounts},
-    store::{Entry, Storage, Variants},
+    store::{Entry, EvictionCause, Listener, Storage, Variants},
     time::{Clock, Standing, Tick},
 };
 
@@ -32,6 +34,9 @@ pub(super) struct Local<P: Rules> {
     pub(super) slots: Slots,
     pub(super) budget: Arc<Budget>,
     pub(super) private_keys: PrivateKeys,
+    pub(super) back_offs: BackOffs,
+    /// Written by a soft removal, and read by any other. See [`Storage::expire`].
+    expiring: RwLock<()>,
     settings: Settings,
     clock: Clock,
     limits: Arc<LimitCounts>,
@@ -67,15 +72,22 @@ pub(super) enum Part {
 }
 
 impl<P: Rules> Local<P> {
-    pub(super) fn new(settings: &Settings, clock: Clock, limits: Arc<LimitCounts>) -> Self {
+    pub(super) fn new(
+        settings: &Settings,
+        clock: Clock,
+        limits: Arc<LimitCounts>,
+        listener: Listener<P::Head>,
+    ) -> Self {
         let budget = Budget::new(settings.memory, settings.max_entry);
         let removals = Removals::new(settings.max_removals());
         Self {
-            store: Storage::new(settings.sizing(), settings.store.clone()).into(),
-            flights: Flights::new(removals, budget.charge(0)),
+            store: Storage::new(settings.sizing(), settings.store.clone(), listener).into(),
+            flights: Flights::new(removals, budget.charge(0), settings.soft_timeout),
             slots: Slots::new(settings.max_loads),
             budget,
             private_keys: PrivateKeys::default(),
+            back_offs: BackOffs::new(settings.back_off, settings.max_retry_after),
+            expiring: RwLock::default(),
             settings: settings.clone(),
             clock,
             limits,
@@ -155,7 +167,12 @@ impl<P: Rules> Local<P> {
     /// entry's place is newer than its own result.
     pub(super) fn drop_entry(&self, policy: &P, claim: &Claim<P::Head>, query: &P::Query) -> bool {
         let found = self.find(policy, &claim.key().bytes, query, self.clock.now());
-        let discard = || found.entry.iter().for_each(|(entry, _)| self.store.discard(entry));
+        let discard = || {
+            found
+                .entry
+                .iter()
+                .for_each(|(entry, _)| self.store.discard(entry, EvictionCause::Removed))
+        };
         claim.if_current(&Tags::default(), discard).is_ok()
     }
 
@@ -166,13 +183,28 @@ impl<P: Rules> Local<P> {
     }
 
     /// Applies an invalidation, whatever its source.
-    pub(super) async fn invalidate(&self, targets: &[Target]) {
+    pub(super) async fn invalidate(&self, targets: &[Target], effect: Effect) {
         let _removing = self.flights.begin_removal(targets, Cause::Removal);
+        let _turn = match effect {
+            Effect::Remove => Either::Left(self.expiring.read().await),
+            Effect::Expire => Either::Right(self.expiring.write().await),
+        };
         for target in targets {
-            self.store.remove(target).await;
+            match effect {
+                Effect::Remove => self.store.remove(target).await,
+                Effect::Expire => self.store.expire(target, self.clock.now()).await,
+            }
             match target {
                 Target::Key(key) => {
-                    self.private_keys.remove_all(self.flights.hashing().of(&key[..]))
+                    let key = self.flights.hashing().of(&key[..]);
+                    self.private_keys.remove_all(key);
+                    if effect == Effect::Remove {
+                        self.back_offs.remove(key);
+                    }
+                }
+                Target::All if effect == Effect::Remove => {
+                    self.private_keys.clear();
+                    self.back_offs.clear();
                 }
                 Target::All => self.private_keys.clear(),
                 Target::Tag(_) | Target::Prefix(_) => {}
@@ -196,6 +228,7 @@ impl<P: Rules> Local<P> {
         if !value().is_some_and(|item| {
             self.keep(policy, claim, item, Charged::default(), Part::Owned).is_ok()
         }) {
+            let _turn = self.expiring.read().await;
             self.store.remove(&key[0]).await;
         }
     }

@@ -3,6 +3,7 @@
 //! Start with `read.rs`, and then `decide/`, which has its rules.
 
 mod approval;
+mod back_off;
 mod decide;
 mod ending;
 mod filling;
@@ -15,6 +16,7 @@ mod lead;
 mod load;
 mod local;
 mod outcome;
+mod party;
 mod policy;
 mod private_keys;
 mod read;
@@ -23,7 +25,13 @@ mod serve;
 mod settings;
 mod shared;
 mod sharing;
+mod shield;
+mod signal;
 mod slots;
+mod stand_in;
+mod tether;
+mod turns;
+mod waiting;
 mod wire;
 mod write;
 
@@ -37,20 +45,24 @@ use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
-use self::local::Local;
 pub(crate) use self::{
     approval::{Approval, Approver},
     decide::Read,
+    load::as_load_of,
     outcome::Requester,
+    party::{Parties, Party, Seat},
     policy::{Fit, Load, NoLoad, OwnerLoad, Prepared, Rules, Stale},
     settings::Settings,
+    tether::{Remote, Tether, tether},
+    turns::Turns,
 };
+use self::{back_off::Caller, local::Local};
 use crate::{
     cluster::{
         AnyGroup, Cluster, Node, Session,
         tier::{Pushed, Tier},
     },
-    entry::Target,
+    entry::{Effect, Target},
     error::{ConfigError, WriteError},
     peer::{
         message::Call,
@@ -68,6 +80,7 @@ pub struct Group<P: Rules> {
     pub(crate) policy: P,
     pub(crate) counters: Counters,
     pub(crate) settings: Settings,
+    pub(crate) turns: Arc<Turns>,
     local: Local<P>,
     tier: Option<Arc<dyn Tier>>,
     /// Weak, because a loader holds the layer and so this group.
@@ -89,7 +102,8 @@ impl<P: Rules> Group<P> {
                 .tiers()
                 .filter(|_| settings.shared)
                 .map(|t| t.for_group(name, me.clone())),
-            local: Local::new(&settings, clock, counters.limits.clone()),
+            local: Local::new(&settings, clock, counters.limits.clone(), policy.listener()),
+            turns: Turns::new(settings.concurrent_loads, counters.limits.clone()),
             loader: Mutex::new(None),
             cluster: cluster.for_group(),
             clock,
@@ -128,6 +142,18 @@ impl<P: Rules> Group<P> {
     /// The lane that any read of this variant looks in.
     fn lane_of(&self, key: &HashedKey, variant: &P::Variant) -> u64 {
         self.local.flights.hashing().of((key.hash, variant))
+    }
+
+    /// For a read that is about to wait for something else than its own load.
+    fn leave_party(&self, query: &P::Query) {
+        self.policy.seat(query).inspect(|seat| seat.give_up());
+    }
+
+    /// Who makes a request, as back-offs tell callers apart.
+    fn caller(&self, key: &HashedKey, query: &P::Query, variant: &P::Variant) -> Caller {
+        let (client, is_anonymous) =
+            (self.policy.client(query), self.policy.credentials(query) == 0);
+        Caller { client, is_anonymous, variant: self.lane_of(key, variant) }
     }
 
     fn call(&self, peer: &Session, call: Call) -> Stream {
@@ -171,9 +197,10 @@ impl<P: Rules> AnyGroup for Group<P> {
     fn invalidate<'a>(
         &'a self,
         targets: &'a [Target],
+        effect: Effect,
         pushed: Option<Pushed<'a>>,
     ) -> BoxFuture<'a, ()> {
-        Box::pin(write::apply(self, targets, pushed))
+        Box::pin(write::apply(self, targets, effect, pushed))
     }
 
     fn owe(&self, targets: &[Target]) {
@@ -200,8 +227,16 @@ impl<P: Rules> AnyGroup for Group<P> {
         });
     }
 
-    fn remove(self: Arc<Self>, target: Target) -> BoxFuture<'static, Result<(), WriteError>> {
-        Box::pin(async move { self.remove_everywhere(vec![target]).await })
+    fn has_typed_keys(&self) -> bool {
+        P::HAS_TYPED_KEYS
+    }
+
+    fn remove(
+        self: Arc<Self>,
+        targets: Vec<Target>,
+        effect: Effect,
+    ) -> BoxFuture<'static, Result<(), WriteError>> {
+        Box::pin(async move { self.remove_everywhere(targets, effect).await })
     }
 
     fn hand_off(&self) -> BoxFuture<'_, bool> {

@@ -2,10 +2,13 @@
 
 use std::sync::{Arc, atomic::AtomicBool};
 
-use super::{decide::Setback, policy::Rules};
+use super::{
+    decide::Setback,
+    policy::{Load, Rules},
+};
 use crate::{
     entry::{Answer, Outage},
-    error::Failure,
+    error::{Failure, Fault},
     peer::stream::Stream,
     time::Tick,
 };
@@ -20,6 +23,16 @@ pub(crate) enum Requester<L> {
     Nobody,
     /// The request has run.
     Spent,
+}
+
+impl<L> Requester<L> {
+    /// See [`Load::needs_caller`].
+    pub(super) fn needs_caller<P: Rules>(&self) -> bool
+    where
+        L: Load<P>,
+    {
+        matches!(self, Self::Caller(load) if load.needs_caller())
+    }
 }
 
 /// A peer that waits for this node's answer.
@@ -37,7 +50,7 @@ pub(crate) struct Asker {
 #[derive(Debug)]
 pub(crate) enum Unanswered<E> {
     /// With the service's own error if this caller's request ran.
-    Failed(Failure, Option<E>),
+    Failed(Fault, Option<E>),
     /// A peek found nothing, or a refresh had nothing to do.
     Absent,
     Setback(Setback),
@@ -50,10 +63,10 @@ impl<E> Unanswered<E> {
     }
 
     /// For a read with a request of its own, which ends in an answer or a failure.
-    pub(crate) fn into_failure(self) -> (Failure, Option<E>) {
+    pub(crate) fn into_failure(self) -> (Fault, Option<E>) {
         match self {
-            Self::Failed(failure, error) => (failure, error),
-            _ => (Failure::Load("".into()), None),
+            Self::Failed(fault, error) => (fault, error),
+            _ => (Fault::unexplained(), None),
         }
     }
 }
@@ -66,7 +79,13 @@ impl<E> From<Setback> for Unanswered<E> {
 
 impl<E> From<Failure> for Unanswered<E> {
     fn from(failure: Failure) -> Self {
-        Self::Failed(failure, None)
+        Self::Failed(failure.into(), None)
+    }
+}
+
+impl<E> From<Fault> for Unanswered<E> {
+    fn from(fault: Fault) -> Self {
+        Self::Failed(fault, None)
     }
 }
 

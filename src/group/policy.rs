@@ -5,12 +5,13 @@ use std::{hash::Hash, sync::Arc};
 use bytes::Bytes;
 use futures::future::BoxFuture;
 
-use super::approval::Approval;
+use super::{Seat, Tether, approval::Approval};
 use crate::{
     body::Content,
     entry::{Answer, Item, Outage},
-    error::{BoxError, Failure},
-    store::Entry,
+    error::{BoxError, Failure, Fault},
+    peer::message::PartyMark,
+    store::{Entry, Listener},
     time::{Standing, Tick},
 };
 
@@ -34,6 +35,9 @@ pub trait Rules: Send + Sync + Sized + 'static {
     type Query: Send + Sync + 'static;
     /// Which of a key's results a request wants.
     type Variant: Default + Hash + PartialEq + Send + Sync;
+
+    /// Its keys are the user's own, and not made from requests.
+    const HAS_TYPED_KEYS: bool = false;
 
     /// The request's variant, if its key varies as `like` does, or as every key does.
     fn variant_for(&self, _query: &Self::Query, _like: Option<&Self::Head>) -> Self::Variant {
@@ -100,6 +104,24 @@ pub trait Rules: Send + Sync + Sized + 'static {
         None
     }
 
+    /// Whether a stale entry may stand in for a response that says this.
+    fn can_be_covered(&self, _outage: &Outage) -> bool {
+        true
+    }
+
+    /// The read's place among those that are to be loaded together.
+    fn seat<'a>(&self, _query: &'a Self::Query) -> Option<&'a Seat> {
+        None
+    }
+
+    /// Gives such a place to a peer's read.
+    fn give_seat(&self, _query: &mut Self::Query, _mark: PartyMark) {}
+
+    /// Who is told of the entries that leave the store.
+    fn listener(&self) -> Listener<Self::Head> {
+        Listener::default()
+    }
+
     /// The head without the parts that only the caller whose request ran may see.
     fn for_others(&self, head: &Self::Head) -> Self::Head {
         head.clone()
@@ -133,22 +155,33 @@ pub(crate) trait Load<P: Rules>: Send + 'static {
         apart: bool,
     ) -> impl Future<Output = Result<Answer<P::Head>, Self::Error>> + Send;
 
-    /// What the result must get before it is shared. A load that has one is of no use without its
-    /// caller, so it runs on the caller's node and never in the background.
+    /// What the result must get before it is shared.
     fn take_approval(&mut self) -> Option<Approval> {
         None
     }
 
-    fn has_approval(&self) -> bool {
+    /// Present if the caller itself does the work.
+    fn tether(&self) -> Option<Tether> {
+        None
+    }
+
+    /// A load with an approval or a tether is of no use without its caller, so it runs on the
+    /// caller's node and never in the background.
+    fn needs_caller(&self) -> bool {
+        false
+    }
+
+    /// It joins a batch, which takes one turn at the source for all its keys.
+    fn is_batched(&self) -> bool {
         false
     }
 
     /// What the other waiters are told of `error`.
-    fn describe(error: &Self::Error) -> Failure;
+    fn describe(error: &Self::Error) -> Fault;
 }
 
 /// A load that an owner has prepared for a peer's request.
-pub(crate) type Prepared<P> = BoxFuture<'static, Result<Answer<<P as Rules>::Head>, Failure>>;
+pub(crate) type Prepared<P> = BoxFuture<'static, Result<Answer<<P as Rules>::Head>, Fault>>;
 
 /// Lets an owner load for its peers.
 pub trait OwnerLoad<P: Rules>: Send + Sync + 'static {
@@ -159,6 +192,11 @@ pub trait OwnerLoad<P: Rules>: Send + Sync + 'static {
         query: &'a P::Query,
         stale: Stale<P>,
     ) -> BoxFuture<'a, Option<Prepared<P>>>;
+
+    /// See [`Load::is_batched`].
+    fn is_batched(&self) -> bool {
+        false
+    }
 }
 
 /// For reads that have no request of their own to run.
@@ -172,7 +210,7 @@ impl<P: Rules> Load<P> for NoLoad {
         Err(self)
     }
 
-    fn describe(error: &Self) -> Failure {
+    fn describe(error: &Self) -> Fault {
         match *error {}
     }
 }

@@ -9,24 +9,24 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use futures::future::OptionFuture;
-use http_body_util::BodyExt;
+use futures::future::BoxFuture;
 use smallvec::SmallVec;
 use tokio::time::timeout;
-use tracing::Instrument;
 
 use super::{
     Group,
     decide::{Company, Known, Lane, Offer, Open, Owner, Read, Route, Setback, Step, judge},
     ending::Unfinished,
-    flight::{Ending, Interest, Purpose, Waiter},
+    flight::{Ending, Purpose, Waiter},
     flights::{Claim, Lanes},
     lead::Leader,
-    load::running_flight,
+    load::running,
     local::{Found, Part},
     outcome::{Asker, Outcome, Requester, Unanswered},
-    policy::{Load, Rules},
+    policy::{Fit, Load, Rules},
     slots::Slot,
+    stand_in::StandIn,
+    waiting::{in_background, wait_for},
 };
 use crate::{
     cluster::{self, Session},
@@ -146,8 +146,14 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
             Taken::Waiter(waiter) => {
                 drop(found);
                 self.count(Count::Miss);
+                group.leave_party(&self.query);
                 let interest = read.is_urgent().then(|| waiter.flight().interest()).flatten();
-                with_interest(interest, self.asker(), waiter.ending()).await;
+                let stand_in = self.stand_in(read, waiter.flight().stand_in().cloned(), false);
+                if let Err(stale) =
+                    wait_for(waiter.ending(), interest, self.asker(), stand_in).await
+                {
+                    return Some(Ok(stale));
+                }
                 let outcome = self.wait(&waiter).await;
                 let is_last = waiter.is_last();
                 drop(waiter);
@@ -160,20 +166,38 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
             Taken::Claim(claim, route, company) => {
                 let interest = claim.flight().filter(|_| read.is_urgent());
                 let (interest, asker) = (interest.and_then(|f| f.interest()), self.asker());
+                let stand_in = claim.stand_in().filter(|_| !self.requester.needs_caller()).cloned();
+                let stand_in = self.stand_in(read, stand_in, asker.is_some());
                 let leader = self.lead(read, claim, route, company, found, owner)?;
                 let requester = std::mem::replace(&mut self.requester, Requester::Spent);
+                let mut run =
+                    Box::pin(leader.run(read.clone(), route, company, session, requester));
                 let outcome;
-                let run = leader.run(read.clone(), route, company, session, requester);
-                (outcome, self.requester) = with_interest(interest, asker, run).await;
+                (outcome, self.requester) =
+                    match wait_for(&mut run, interest, asker, stand_in).await {
+                        Ok(ended) => ended,
+                        Err(stale) => {
+                            in_background(group.clone(), async { run.await.0 });
+                            return Some(Ok(stale));
+                        }
+                    };
                 return Some(self.refresh_if_due(read, outcome));
             }
             Taken::Other(step) => step,
         };
-        if let (Step::Answer, Some((entry, standing))) = (&step, &found.entry) {
-            return Some(Ok(self.answer(entry, *standing)));
+        match (&step, &found.entry) {
+            (Step::Answer, Some((entry, standing))) => {
+                return Some(Ok(self.answer(entry, *standing)));
+            }
+            (Step::StandIn, Some((entry, _))) => {
+                group.counters.limits.add(Limit::BackOff);
+                self.use_entry(entry);
+                return Some(Ok(entry.answer(Share::Fallback)));
+            }
+            _ => drop(found),
         }
-        drop(found);
         self.count(Count::Miss);
+        group.leave_party(&self.query);
         match step {
             Step::AwaitOwner => {
                 let lost = read.lost_owners().unwrap_or_default();
@@ -186,7 +210,12 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
                 self.slot.is_none().then(|| self.refuse(Failure::TooManyLoads))
             }
             Step::Refuse(failure) => Some(self.refuse(failure)),
-            Step::Skip | Step::Answer | Step::Wait(_) | Step::Lead { .. } => {
+            Step::HoldOff(outage) => {
+                group.counters.limits.add(Limit::BackOff);
+                self.requester = Requester::Spent;
+                Some(Err(Setback::Outage(outage).into()))
+            }
+            Step::Skip | Step::Answer | Step::StandIn | Step::Wait(_) | Step::Lead { .. } => {
                 Some(Err(Unanswered::Absent))
             }
         }
@@ -213,11 +242,17 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
         now: Tick,
     ) -> Option<Taken<P::Head>> {
         let Group { local, policy, settings, .. } = &**self.group;
-        let (credentials, running) = (policy.credentials(&self.query), running_flight());
+        let (credentials, running) = (policy.credentials(&self.query), running());
         let (lanes, looked_in) = self.lanes(read.lane(), found);
         // A node that has shut down hears of no removal, so it must not even share a flight.
         let is_private = local.private_keys.contains(self.key.hash, credentials, now)
             || self.group.node().is_closed();
+        let caller = || self.group.caller(&self.key, &self.query, &found.variant);
+        let back_off = local.back_offs.find(self.key.hash, now, caller);
+        let covers_error = found
+            .entry
+            .as_ref()
+            .is_some_and(|(entry, _)| policy.covers_error(&self.query, &entry.item, now));
         let slot = self.slot.take();
 
         let flights = local.flights.lock();
@@ -228,10 +263,12 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
             want: flight.purpose().want,
             has_same_credentials: flight.purpose().credentials == credentials,
             is_full: flight.waiters() >= settings.max_waiters,
-            is_waiting_for_read: running == Some(flight.id()),
+            is_waiting_for_read: running.is_some_and(|load| load.flight == flight.id()),
         });
         let step = read.next_step(&Known {
             entry: found.entry.as_ref().map(|(_, standing)| *standing),
+            covers_error,
+            back_off,
             is_private,
             owner,
             flights: &open.collect::<SmallVec<[_; 2]>>(),
@@ -280,24 +317,54 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
     }
 
     fn answer(&mut self, entry: &Entry<P::Head>, standing: Standing) -> Answer<P::Head> {
-        self.group.local.store.count_use(entry);
         if standing == Standing::Refresh {
             if !self.is_counted {
                 self.group.counters.add(Count::StaleHit);
             }
             self.refresh();
         }
-        self.count(if entry.is_hot() { Count::HotHit } else { Count::MainHit });
+        self.use_entry(entry);
         entry.answer(Share::Store)
+    }
+
+    fn use_entry(&mut self, entry: &Entry<P::Head>) {
+        self.group.local.store.count_use(entry);
+        self.count(if entry.is_hot() { Count::HotHit } else { Count::MainHit });
+    }
+
+    /// Gives the stale entry once a flight has outlasted the soft timeout, if this read may have it.
+    fn stand_in(
+        &self,
+        read: &Read,
+        stand_in: Option<Arc<StandIn<P::Head>>>,
+        is_asker: bool,
+    ) -> Option<BoxFuture<'static, Option<Answer<P::Head>>>> {
+        let stand_in = stand_in.filter(|_| read.want() == Want::Read)?;
+        let (group, query) = (self.group.clone(), self.query.clone());
+        Some(Box::pin(async move {
+            let (offered, Group { local, policy, .. }) = (stand_in.due(is_asker).await, &*group);
+            let (now, head) = (group.clock.now(), &offered.item.head);
+            let suits = policy.fit(&query, &policy.variant_for(&query, Some(head)), head)
+                == Fit::Yes
+                && local.flights.can_stand_in(&stand_in, &offered.item.tags);
+            // After a soft removal, or for another variant, the store may still have one.
+            let stored =
+                || Some(local.find(policy, &stand_in.watch.key.bytes, &query, now).entry?.0);
+            let entry = suits.then_some(offered).or_else(stored);
+            let entry = entry.filter(|entry| policy.covers_error(&query, &entry.item, now))?;
+            group.counters.limits.add(Limit::SoftTimeout);
+            let provenance = Provenance { loaded: true, stale: true, ..Provenance::default() };
+            Some(Answer { provenance, ..entry.answer(Share::Fallback) })
+        }))
     }
 
     async fn wait(&mut self, waiter: &Waiter<P::Head>) -> Outcome<P, L::Error> {
         let (group, policy, query) = (self.group, &self.group.policy, &*self.query);
         let shared = match waiter.ending().await {
             Ending::Shared(shared) => shared,
-            Ending::Failed(failure) => {
+            Ending::Failed(fault) => {
                 group.counters.add(Count::Coalesced);
-                return Err(failure.clone().into());
+                return Err(fault.clone().into());
             }
             Ending::Setback(setback) => {
                 let leaders = waiter.flight().purpose().credentials;
@@ -392,7 +459,7 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
     /// Starts a background refresh with the caller's request. A peer that is given a stale entry
     /// asks for the refresh itself, and so gets its result.
     fn refresh(&mut self) {
-        if matches!(&self.requester, Requester::Caller(load) if load.has_approval()) {
+        if self.requester.needs_caller() {
             self.owes_refresh = true;
         } else if let caller @ Requester::Caller(_) =
             std::mem::replace(&mut self.requester, Requester::Spent)
@@ -423,38 +490,7 @@ fn spawn_refresh<P: Rules, L: Load<P>>(
     query: Arc<P::Query>,
     caller: Requester<L>,
 ) {
-    let refresh = async move {
-        let read = group.read(key, query, caller, Read::new(Want::Refresh));
-        let Ok(Answer { share: Share::Store, mut body, .. }) = read.await else { return };
-        // A body of no stated length stops if nobody reads it.
-        let (mut left, time) = (group.settings.max_entry, group.settings.load_timeout);
-        let drain = async {
-            while left > 0
-                && let Some(Ok(frame)) = body.frame().await
-            {
-                left = left.saturating_sub(frame.data_ref().map_or(0, Bytes::len));
-            }
-        };
-        let _too_slow = timeout(time, drain).await;
-    };
-    tokio::spawn(refresh.in_current_span());
-}
-
-/// Holds `interest` during `wait`, unless it turns out to have come late, or the peer that asked
-/// says that its callers have left.
-async fn with_interest<H, T>(
-    interest: Option<Interest<H>>,
-    asker: Option<Arc<Asker>>,
-    wait: impl Future<Output = T>,
-) -> T {
-    let mut wait = std::pin::pin!(wait);
-    if let Some(interest) = interest {
-        tokio::select! {
-            biased;
-            ended = &mut wait => return ended,
-            () = interest.came_late() => {}
-            Some(()) = OptionFuture::from(asker.as_ref().map(|asker| asker.stream.unwanted())) => {}
-        }
-    }
-    wait.await
+    in_background(group.clone(), async move {
+        group.read(key, query, caller, Read::new(Want::Refresh)).await
+    });
 }

@@ -71,6 +71,7 @@ pub(super) fn end<P: Rules, E>(mut flight: Unfinished<P>, outcome: Outcome<P, E>
     if let Some((source, filler)) = source {
         tokio::spawn(Filling { flight, item, share, owner }.run(source, filler, unapproved));
     } else if let Some(Unapproved { shared, ruling }) = unapproved {
+        flight.turn = None;
         tokio::spawn(async move {
             let (ruling, _receipt) = ruling.await;
             sharing::obey(&mut flight, shared, ruling);

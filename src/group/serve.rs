@@ -14,7 +14,7 @@ use super::{
 use crate::{
     cluster::{Owner, Session},
     entry::Share,
-    error::Failure,
+    error::{Failure, Fault},
     peer::{
         message::{Ask, Message},
         stream::Stream,
@@ -37,9 +37,10 @@ pub(super) fn ask<P: Rules>(
         group.counters.add(Count::PeerRequestNotOwned);
     }
     // A copy, so that a slow load does not keep the link's read buffer alive.
-    let Ok(query) = group.policy.decode_query(Bytes::copy_from_slice(&ask.query)) else {
+    let Ok(mut query) = group.policy.decode_query(Bytes::copy_from_slice(&ask.query)) else {
         return group.counters.add(Count::DecodeError);
     };
+    ask.party.into_iter().for_each(|mark| group.policy.give_seat(&mut query, mark));
     if reply_at_once(&group, peer, &stream, &key, &query, asked) {
         return;
     }
@@ -104,8 +105,11 @@ async fn read_for_peer<P: Rules>(
         Ok(Err(_)) => Some(Message::Withheld { remember: true, outage: None }),
         Err(Unanswered::Setback(setback)) => wire::withheld(setback),
         Err(Unanswered::Absent) => Some(Message::Absent),
-        Err(Unanswered::Failed(Failure::TooManyLoads | Failure::TooManyWaiters, _)) => None,
-        Err(Unanswered::Failed(failure, _)) => Some(Message::Failed(failure)),
+        Err(Unanswered::Failed(
+            Fault { failure: Failure::TooManyLoads | Failure::TooManyWaiters, .. },
+            _,
+        )) => None,
+        Err(Unanswered::Failed(fault, _)) => Some(Message::Failed(fault)),
     };
     reply.inspect(|reply| asker.stream.send_last(reply));
 }

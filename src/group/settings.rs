@@ -21,6 +21,11 @@ pub(crate) struct Settings {
     pub(crate) load_timeout: Duration,
     pub(crate) max_loads: usize,
     pub(crate) max_waiters: usize,
+    /// With the time that a load may wait for its turn.
+    pub(crate) concurrent_loads: Option<(usize, Duration)>,
+    pub(crate) soft_timeout: Option<Duration>,
+    pub(crate) back_off: Duration,
+    pub(crate) max_retry_after: Duration,
     pub(crate) uncacheable_for: Duration,
     /// The group uses the cluster's shared store, if there is one.
     pub(crate) shared: bool,
@@ -39,6 +44,10 @@ impl Default for Settings {
             load_timeout: Duration::from_secs(120),
             max_loads: 10_000,
             max_waiters: 100_000,
+            concurrent_loads: None,
+            soft_timeout: None,
+            back_off: Duration::from_secs(1),
+            max_retry_after: Duration::from_secs(60),
             uncacheable_for: Duration::from_secs(60),
             shared: true,
         }
@@ -59,6 +68,9 @@ impl Settings {
             Self { weights: (0, _), .. } => "the weight of owned entries must be above zero",
             Self { max_variants: 0, .. } => "the limit on variants must be above zero",
             Self { max_loads: 0, .. } => "the limit on loads must be above zero",
+            Self { concurrent_loads: Some((0, _)), .. } => {
+                "the limit on concurrent loads must be above zero"
+            }
             Self { load_timeout: Duration::ZERO, .. } => "the load timeout must be above zero",
             Self { sweep_interval: Some(Duration::ZERO), .. } => {
                 "the sweep interval must be above zero"

@@ -1,5 +1,7 @@
 //! Entries as they are kept in the store that all members share.
 
+use std::time::Duration;
+
 use bytes::{BufMut, Bytes, BytesMut};
 
 use super::{Group, policy::Rules, wire};
@@ -12,7 +14,7 @@ use crate::{
     peer::message::{WireAnswer, WireBody},
     stats::{Count, Limit},
     store::Entry,
-    time::Window,
+    time::{Tick, Window},
 };
 
 /// Opens every shared entry: its kind, and its format's version.
@@ -48,7 +50,9 @@ pub(super) fn withdraw<P: Rules>(group: &Group<P>, kept: &Kept) -> Option<Entry<
     // Someone may have shortened the original's life since it was written.
     let life = &mut item.life;
     life.expires = life.expires.min(kept.ends);
-    let left = Window::from(kept.ends.since(life.expires));
+    // One that never expires keeps its windows, for a soft removal.
+    let left = if kept.ends == Tick::NEVER { Duration::MAX } else { kept.ends.since(life.expires) };
+    let left = Window::from(left);
     for window in [&mut life.while_refreshing, &mut life.if_error, &mut life.keep] {
         *window = left.min(*window);
     }

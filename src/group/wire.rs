@@ -134,7 +134,7 @@ pub(super) async fn outcome<P: Rules, E>(
             return Ok(Err(Setback::Outage(outage).into()));
         }
         Message::Withheld { remember, .. } => return Ok(Err(Setback::Private { remember }.into())),
-        Message::Failed(failure) => return Ok(Err(failure.into())),
+        Message::Failed(fault) => return Ok(Err(fault.into())),
         Message::Absent => return Ok(Err(Unanswered::Absent)),
         _ => return Err(Lost),
     };

@@ -14,7 +14,7 @@ use crate::{
         Session,
         tier::{Change, Deposit, Pushed},
     },
-    entry::{Answer, Item, Share, Target},
+    entry::{Answer, Effect, Item, Share, Target},
     error::WriteError,
     peer::{
         message::{Call, Message, Record, RecordKind},
@@ -28,7 +28,7 @@ type Written = Result<(), WriteError>;
 
 /// The bytes of keys in one invalidation. A longer list is split.
 const RECORD_BYTES: usize = 4 << 20;
-const SET: RecordKind = RecordKind { set: true, owed: false };
+const SET: RecordKind = RecordKind { set: true, owed: false, effect: Effect::Remove };
 
 /// Runs a write on its own task: one that stopped half-way would leave the members disagreeing.
 async fn to_the_end(write: impl Future<Output = Written> + Send + 'static) -> Written {
@@ -39,11 +39,15 @@ async fn to_the_end(write: impl Future<Output = Written> + Send + 'static) -> Wr
 }
 
 impl<P: Rules> Group<P> {
-    pub(crate) async fn remove_everywhere(self: &Arc<Self>, targets: Vec<Target>) -> Written {
+    pub(crate) async fn remove_everywhere(
+        self: &Arc<Self>,
+        targets: Vec<Target>,
+        effect: Effect,
+    ) -> Written {
         self.check_open()?;
         targets.iter().try_for_each(Target::check)?;
         let group = self.clone();
-        to_the_end(async move { change(&group, targets, None, false).await }).await
+        to_the_end(async move { change(&group, targets, effect, None, false).await }).await
     }
 
     /// For a write whose response has no place for an error. No entry matches a target that is
@@ -51,7 +55,7 @@ impl<P: Rules> Group<P> {
     pub(crate) async fn remove_after_write(self: &Arc<Self>, mut targets: Vec<Target>) {
         targets.retain(|target| target.check().is_ok());
         if !targets.is_empty()
-            && let Err(error) = self.remove_everywhere(targets).await
+            && let Err(error) = self.remove_everywhere(targets, Effect::Remove).await
         {
             tracing::debug!(group = self.name(), %error, "a write did not reach every member");
         }
@@ -76,7 +80,7 @@ impl<P: Rules> Group<P> {
         let (group, shared) = (self.clone(), shared.transpose().map_err(unencodable)?);
         to_the_end(async move {
             match shared {
-                Some(value) => change(&group, targets, Some(value), push).await,
+                Some(value) => change(&group, targets, Effect::Remove, Some(value), push).await,
                 None => set_at_owner(&group, key, item).await,
             }
         })
@@ -96,7 +100,7 @@ impl<P: Rules> Group<P> {
                 Some(item) => {
                     replace(&group, &group.local.claim(key, Bringing::Set), || Some(item)).await
                 }
-                None => apply(&group, &[target], None).await,
+                None => apply(&group, &[target], Effect::Remove, None).await,
             }
             Ok(())
         })
@@ -112,6 +116,7 @@ impl<P: Rules> Group<P> {
 pub(super) async fn apply<P: Rules>(
     group: &Group<P>,
     targets: &[Target],
+    effect: Effect,
     pushed: Option<Pushed<'_>>,
 ) {
     if let (Some(pushed), [Target::Key(key)]) = (pushed, targets)
@@ -121,7 +126,7 @@ pub(super) async fn apply<P: Rules>(
         return replace(group, &claim, || (pushed.is_latest)().then_some(item)).await;
     }
     group.counters.add(Count::Invalidation);
-    group.local.invalidate(targets).await;
+    group.local.invalidate(targets, effect).await;
 }
 
 async fn replace<P: Rules>(
@@ -139,18 +144,20 @@ async fn replace<P: Rules>(
 async fn change<P: Rules>(
     group: &Group<P>,
     mut targets: Vec<Target>,
+    effect: Effect,
     value: Option<Deposit>,
     push: bool,
 ) -> Written {
     let mut outcome = Ok(());
     if let Some(tier) = &group.tier {
         let by_ring = group.node().members.has_peers();
-        outcome = tier.write(Change { targets: targets.clone(), value, push, by_ring }).await;
+        outcome =
+            tier.write(Change { targets: targets.clone(), effect, value, push, by_ring }).await;
         if outcome == Err(WriteError::ReadOnly) || outcome.is_ok() && !by_ring {
             return outcome;
         }
     }
-    let kind = RecordKind { set: false, owed: outcome.is_err() };
+    let kind = RecordKind { set: false, owed: outcome.is_err(), effect };
     while !targets.is_empty() {
         let mut bytes = 0;
         let fitting = targets.iter().take_while(|target| {
@@ -166,7 +173,7 @@ async fn change<P: Rules>(
 }
 
 async fn issue<P: Rules>(group: &Group<P>, targets: Vec<Target>, kind: RecordKind) -> Arc<Record> {
-    let here = apply(group, &targets, None);
+    let here = apply(group, &targets, kind.effect, None);
     group.node().invalidations.issue(group.name.clone(), targets.clone(), kind, here).await
 }
 

@@ -15,7 +15,7 @@ use crate::{
     body::Payload,
     codec::headers_fit,
     entry::{Answer, Item, Share},
-    error::Failure,
+    error::Fault,
     exchange::{CacheOptions, CacheTags, DoNotCache, HttpService},
     group::{Approval, Load, Stale},
     reason::Reason,
@@ -82,11 +82,11 @@ impl<S: HttpService<Body>> Load<Grpc> for GrpcLoad<S> {
         self.approval.take()
     }
 
-    fn has_approval(&self) -> bool {
+    fn needs_caller(&self) -> bool {
         self.approval.is_some()
     }
 
-    fn describe(_: &S::Error) -> Failure {
-        Failure::Load("".into())
+    fn describe(_: &S::Error) -> Fault {
+        Fault::unexplained()
     }
 }

@@ -66,13 +66,13 @@ impl ClusterCacheLayer<Grpc> {
     ) -> Result<(), WriteError> {
         self.check_listed(method)?;
         let tags = [call_tag(method, Some(&request.encode_to_vec())), call_tag(method, None)];
-        self.group.remove_everywhere(tags.map(Target::Tag).into()).await
+        self.invalidate(tags.map(Target::Tag).into()).await
     }
 
     /// Removes every reply of a method, on every member.
     pub async fn remove_method(&self, method: &str) -> Result<(), WriteError> {
         self.check_listed(method)?;
-        self.group.remove_everywhere(vec![method_target(method)]).await
+        self.invalidate(vec![method_target(method)]).await
     }
 
     fn check_listed(&self, method: &str) -> Result<(), WriteError> {

@@ -9,11 +9,11 @@ use sha2::{Digest, Sha256};
 use tonic::Code;
 use tower_service::Service;
 
-use super::protocol::{only_message, status};
+use super::protocol::{only_message, pushback, status};
 use crate::{
     body::Content,
     codec::{Put, Reader, detach_headers, headers_weight},
-    entry::{Outage, Target},
+    entry::{Outage, Pause, Target},
     error::BoxError,
     exchange::{CredentialRules, Predicates, RequestBody, Stack},
     group::{Group, OwnerLoad, Prepared, Rules, Stale},
@@ -81,11 +81,12 @@ impl Rules for Grpc {
                 | Code::Internal
                 | Code::Unavailable
         );
-        is_failing.then(|| Outage {
-            status: code as u16,
-            retry_after: 0,
-            client: self.client(query),
-        })
+        // Credentials are in the key, so all who call for it have the same.
+        let retry_after = pushback(&head.metadata).unwrap_or(0);
+        let asks_for_pause = matches!(code, Code::ResourceExhausted | Code::Unavailable);
+        let pause = if asks_for_pause { Pause::Anonymous } else { Pause::Nobody };
+        let outage = || Outage::new(code as u16, self.client(query), true);
+        is_failing.then(|| Outage { retry_after, pause, ..outage() })
     }
 
     fn for_others(&self, head: &Head) -> Head {

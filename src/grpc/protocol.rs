@@ -6,6 +6,7 @@ use http::HeaderMap;
 use tonic::Code;
 
 pub(super) const TIMEOUT: &str = "grpc-timeout";
+pub(super) const PUSHBACK: &str = "grpc-retry-pushback-ms";
 
 /// The only message of a body, and whether it is compressed. `None` if there are more, or fewer.
 pub(super) fn only_message(body: &[u8]) -> Option<(&[u8], bool)> {
@@ -15,6 +16,12 @@ pub(super) fn only_message(body: &[u8]) -> Option<(&[u8], bool)> {
 
 pub(super) fn status(metadata: &HeaderMap) -> Option<Code> {
     metadata.get("grpc-status").map(|code| Code::from_bytes(code.as_bytes()))
+}
+
+/// The seconds that a server asks its client to wait, rounded up.
+pub(super) fn pushback(metadata: &HeaderMap) -> Option<u32> {
+    let millis: u32 = metadata.get(PUSHBACK)?.to_str().ok()?.parse().ok()?;
+    Some(millis.div_ceil(1000))
 }
 
 /// Up to eight digits and a unit.

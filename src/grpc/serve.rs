@@ -10,7 +10,7 @@ use tonic::{GrpcMethod, Status, body::Body};
 use super::{
     load::GrpcLoad,
     policy::{Grpc, Head, Query, call_tag, method_target},
-    protocol::{self, TIMEOUT},
+    protocol::{self, PUSHBACK, TIMEOUT},
 };
 use crate::{
     body::{Content, Payload},
@@ -184,10 +184,16 @@ async fn call<S: HttpService<Body>>(
         }
         Ok(Err(unanswered)) => match (unanswered.outage(), unanswered.into_failure()) {
             (Some(outage), _) => {
-                Status::new(i32::from(outage.status).into(), "the service is failing")
+                let mut status =
+                    Status::new(i32::from(outage.status).into(), "the service is failing");
+                if outage.retry_after > 0 {
+                    let millis = u64::from(outage.retry_after) * 1000;
+                    status.metadata_mut().insert(PUSHBACK, millis.into());
+                }
+                status
             }
             (_, (_, Some(error))) => return Err(error),
-            (_, (failure, None)) => status_of(&failure),
+            (_, (fault, None)) => status_of(&fault.failure),
         },
         Err(_) => Status::deadline_exceeded("the deadline passed while waiting for the load"),
     };
@@ -209,7 +215,9 @@ fn status_of(failure: &Failure) -> Status {
         Failure::Load(_) => Status::unavailable,
         Failure::Panic => Status::internal,
         Failure::Timeout => Status::deadline_exceeded,
-        Failure::TooManyLoads | Failure::TooManyWaiters => Status::resource_exhausted,
+        Failure::TooManyLoads | Failure::TooManyWaiters | Failure::Busy => {
+            Status::resource_exhausted
+        }
     };
     make(failure.to_string())
 }

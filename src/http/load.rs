@@ -24,9 +24,9 @@ use crate::{
     body::Payload,
     codec::headers_fit,
     entry::{Answer, Item, Share, Tags},
-    error::Failure,
+    error::Fault,
     exchange::{CacheOptions, CacheTags, DoNotCache, HttpService},
-    group::{Approval, Group, Load, Rules, Stale},
+    group::{Approval, Group, Load, Stale, Tether},
     reason::Reason,
 };
 
@@ -47,6 +47,10 @@ impl<M: Send + Sync + 'static, S, B> HttpLoad<M, S, B> {
         self.cookies.take().map(|sent| sent.restore(self.request.headers_mut())).is_some()
     }
 }
+
+/// On a response that came from another URL than the one that was asked for.
+#[derive(Clone, Copy)]
+pub(super) struct Redirected;
 
 /// How a load went, beside its response.
 struct Circumstances {
@@ -76,7 +80,7 @@ where
         request.extensions_mut().insert(Enclosed);
         let is_head = query.method == Method::HEAD;
         let as_it_came = apart && (is_head || query.facts.conditional || query.facts.range);
-        let validated = stale.clone().filter(|stale| {
+        let validated = stale.filter(|stale| {
             let Common { status, headers, .. } = &*stale.item.head.common;
             !as_it_came
                 && query.method != Method::POST
@@ -134,24 +138,7 @@ where
         };
         let failed = matches!(parts.status.as_u16(), 500 | 502..=504);
         let mut answer = group.policy.admit(&query, parts, body, tags, how);
-        let covered = stale
-            .as_ref()
-            .is_some_and(|s| group.policy.covers_error(&query, &s.item, timing.received));
-        if let Some(stale) = stale.filter(|_| failed && covered) {
-            if answer.share.is_private() {
-                // Only the failure may be shared, should the stale entry end before it lands.
-                let Common { terms, ref selection, .. } = *stale.item.head.common;
-                let common = Common::new(
-                    answer.item.head.common.status,
-                    HeaderMap::new(),
-                    terms,
-                    selection.clone(),
-                );
-                (answer.item.head, answer.body) =
-                    (Head { common: common.into(), own: None }, Payload::empty());
-            }
-            answer.share = Share::Error;
-        } else if answer.share == Share::Error && !failed {
+        if answer.share == Share::Error && !failed {
             answer.share = Share::Once;
         }
         Ok(answer)
@@ -161,13 +148,17 @@ where
         self.approval.take()
     }
 
-    fn has_approval(&self) -> bool {
-        self.approval.is_some()
+    fn tether(&self) -> Option<Tether> {
+        self.request.extensions().get().cloned()
+    }
+
+    fn needs_caller(&self) -> bool {
+        self.approval.is_some() || self.request.extensions().get::<Tether>().is_some()
     }
 
     /// The error's text may hold a URL with a credential in it, so it stays with its caller.
-    fn describe(_: &S::Error) -> Failure {
-        Failure::Load("".into())
+    fn describe(_: &S::Error) -> Fault {
+        Fault::unexplained()
     }
 }
 
@@ -204,6 +195,8 @@ impl<M> Http<M> {
             |(name, _): &(_, _)| self.keys.credentials.counts(name, &HeaderValue::from_static(""));
         if extensions.get::<DoNotCache>().is_some() {
             verdict.forbid(Reason::Declined);
+        } else if extensions.remove::<Redirected>().is_some() {
+            verdict.forbid(Reason::Redirected);
         } else if !headers_fit(&headers) {
             verdict.forbid(Reason::TooLarge);
         } else if selection

@@ -1,10 +1,10 @@
 //! The HTTP policy, as the engine sees it.
 
-use std::{fmt, marker::PhantomData, sync::Arc};
+use std::{fmt, marker::PhantomData, sync::Arc, time::SystemTime};
 
 use bytes::{BufMut, Bytes};
 use futures::future::BoxFuture;
-use http::{HeaderMap, HeaderName, Method, Request, StatusCode, Uri, header, request::Parts};
+use http::{HeaderMap, HeaderName, Method, Request, StatusCode, Uri, request::Parts};
 use tower_service::Service;
 
 use super::{
@@ -13,8 +13,8 @@ use super::{
     respond::status_of,
     rules::{
         conditional::has_validator,
-        directives::seconds,
-        freshness::Options,
+        date,
+        freshness::{Options, retry_after},
         request::{Credentials, Facts},
         vary::Selection,
     },
@@ -22,7 +22,7 @@ use super::{
 use crate::{
     body::Content,
     codec::{Put, Reader},
-    entry::{Item, Outage},
+    entry::{Item, Outage, Pause},
     error::{BoxError, Failure},
     exchange::{Predicates, RequestBody, Stack},
     group::{Fit, Group, OwnerLoad, Prepared, Rules, Stale},
@@ -142,25 +142,36 @@ impl<M: Send + Sync + 'static> Rules for Http<M> {
     }
 
     fn outage(&self, query: &Query, head: &Head) -> Option<Outage> {
-        let status = head.common.status;
-        // A limit on one credential says nothing about another.
-        let is_for_everyone =
-            status == StatusCode::TOO_MANY_REQUESTS && !query.facts.credentials.any();
-        (status.is_server_error() || is_for_everyone).then(|| {
-            let own = head.own.as_ref().and_then(|own| own.headers.as_ref());
-            let retry_after = own.unwrap_or(&head.common.headers).get(header::RETRY_AFTER);
-            let retry_after = retry_after.and_then(|value| seconds(value.as_bytes())).unwrap_or(0);
-            Outage { status: status.as_u16(), retry_after, client: self.client(query) }
+        let (status, is_anonymous) = (head.common.status, !query.facts.credentials.any());
+        let is_quota = status == StatusCode::TOO_MANY_REQUESTS;
+        if !status.is_server_error() && !is_quota {
+            return None;
+        }
+        let pause = match status.as_u16() {
+            // A server often limits by the client's address. One visitor must not lock out the rest.
+            429 if is_anonymous && self.keys.outgoing => Pause::Anonymous,
+            503 if is_anonymous => Pause::Anonymous,
+            429 | 503 => Pause::Client,
+            _ => Pause::Nobody,
+        };
+        let own = head.own.as_ref().and_then(|own| own.headers.as_ref());
+        let headers = own.unwrap_or(&head.common.headers);
+        Some(Outage {
+            retry_after: retry_after(headers, date::unix(SystemTime::now())).unwrap_or(0),
+            is_personal: is_quota && !is_anonymous,
+            pause,
+            ..Outage::new(status.as_u16(), self.client(query), is_anonymous)
         })
     }
 
     fn own_failure(&self, query: &Query, failure: &Failure) -> Option<Outage> {
         let status = status_of(failure).as_u16();
-        query.facts.credentials.any().then(|| Outage {
-            status,
-            retry_after: 0,
-            client: self.client(query),
-        })
+        query.facts.credentials.any().then(|| Outage::new(status, self.client(query), false))
+    }
+
+    /// RFC 5861, section 4, and a rate limit.
+    fn can_be_covered(&self, outage: &Outage) -> bool {
+        matches!(outage.status, 429 | 500 | 502..=504)
     }
 
     fn for_others(&self, head: &Head) -> Head {

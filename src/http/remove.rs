@@ -34,8 +34,7 @@ impl<M: Send + Sync + 'static> ClusterCacheLayer<Http<M>> {
                 |host: &String| keys.targets(uri.scheme_str(), host.as_bytes(), target_of(&uri));
             hosts.iter().flat_map(each).collect()
         });
-        let group = self.group.clone();
-        async move { group.remove_everywhere(targets?).await }
+        self.invalidate_if_valid(targets)
     }
 
     /// Removes a path such as `/items` on every member, whatever the host and the query.
@@ -43,8 +42,7 @@ impl<M: Send + Sync + 'static> ClusterCacheLayer<Http<M>> {
         &self,
         path: impl Display,
     ) -> impl Future<Output = Result<(), WriteError>> + Send {
-        let (targets, group) = (path_targets(&self.group, &path.to_string()), self.group.clone());
-        async move { group.remove_everywhere(targets?).await }
+        self.invalidate_if_valid(path_targets(&self.group, &path.to_string()))
     }
 
     /// Removes every URL that starts with `prefix`, on every member. It looks at each entry, so
@@ -59,8 +57,7 @@ impl<M: Send + Sync + 'static> ClusterCacheLayer<Http<M>> {
                 |host: &String| keys.prefix(uri.scheme_str(), host.as_bytes(), target_of(&uri));
             hosts.iter().map(each).collect()
         });
-        let group = self.group.clone();
-        async move { group.remove_everywhere(targets?).await }
+        self.invalidate_if_valid(targets)
     }
 
     /// Where a plain GET of `url` is cached: one with no further parts in its key.

@@ -138,7 +138,9 @@ pub(super) fn status_of(failure: &Failure) -> StatusCode {
         Failure::Load(_) => StatusCode::BAD_GATEWAY,
         Failure::Panic => StatusCode::INTERNAL_SERVER_ERROR,
         Failure::Timeout => StatusCode::GATEWAY_TIMEOUT,
-        Failure::TooManyLoads | Failure::TooManyWaiters => StatusCode::SERVICE_UNAVAILABLE,
+        Failure::TooManyLoads | Failure::TooManyWaiters | Failure::Busy => {
+            StatusCode::SERVICE_UNAVAILABLE
+        }
     }
 }
 

@@ -224,7 +224,7 @@ async fn miss<M: Methods<B>, S: HttpService<B>, B: Send + 'static>(
             }
             Err((Some(outage), _)) => respond::outage(outage),
             Err((_, (_, Some(error)))) => return Err(error),
-            Err((_, (failure, None))) => respond::failure(&failure),
+            Err((_, (fault, None))) => respond::failure(&fault.failure),
         };
     Ok(response.map(ResponseBody::cached))
 }

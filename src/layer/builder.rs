@@ -5,6 +5,7 @@ use std::{fmt, sync::Arc, time::Duration};
 use super::{ClusterCacheLayer, Policy};
 use crate::{
     cluster::Cluster,
+    entry::Effect,
     error::ConfigError,
     group::{Group, Settings},
     store::{Eviction, Store},
@@ -114,11 +115,45 @@ impl<P: Policy> Builder<P> {
         self
     }
 
+    /// The calls of the source that this node makes at once, for a source that can take only so
+    /// many. Others wait their turn for up to `queue_timeout`, and then fail as
+    /// [`Busy`](crate::Failure::Busy), unless a stale entry can stand in. There is no limit unless
+    /// set.
+    ///
+    /// A batch is one call. A call keeps its turn until its body has been read into the cache, or
+    /// until its head if it is not shared. Writes, and requests that bypass the cache, take no turn.
+    pub fn concurrent_loads(mut self, loads: usize, queue_timeout: Duration) -> Self {
+        self.settings.concurrent_loads = Some((loads, queue_timeout));
+        self
+    }
+
+    /// Once a load has taken this long, its callers get the stale entry while it goes on. That
+    /// needs an entry that could stand in for a failure, as `stale_if_error` allows.
+    pub fn soft_timeout(mut self, timeout: Duration) -> Self {
+        self.settings.soft_timeout = Some(timeout);
+        self
+    }
+
+    /// After a load has failed, how long its stale entry answers before the source is tried again:
+    /// a second unless set. With zero, every request tries.
+    pub fn back_off(mut self, interval: Duration) -> Self {
+        self.settings.back_off = interval;
+        self
+    }
+
+    /// The longest `Retry-After` of a 429 or 503, or gRPC pushback, that is honoured: a minute unless
+    /// set, and none with zero. Until it is over, callers with the same credentials get the stale
+    /// entry, or else the same status, without a call of the source for that key.
+    pub fn max_retry_after(mut self, longest: Duration) -> Self {
+        self.settings.max_retry_after = longest;
+        self
+    }
+
     /// Makes the group. Its name must be new on this node.
     pub fn build(self) -> Result<ClusterCacheLayer<P>, ConfigError> {
         self.error.map_or(Ok(()), Err)?;
         let group = Group::new(self.cluster, &self.name, self.policy, self.settings)?;
-        Ok(ClusterCacheLayer { group })
+        Ok(ClusterCacheLayer { group, effect: Effect::Remove })
     }
 }
 

@@ -13,7 +13,7 @@ pub(crate) use self::service::Serve;
 pub use self::{builder::Builder, future::ResponseFuture, service::ClusterCache};
 use crate::{
     cluster::{AnyGroup, Cluster, PeerService},
-    entry::Target,
+    entry::{Effect, Target},
     error::WriteError,
     group::{Group, OwnerLoad, Rules},
     stats::Stats,
@@ -34,13 +34,15 @@ impl<P: Rules> Policy for P {}
 /// [`values`](Self::values) or, with the feature `grpc`, `grpc`.
 pub struct ClusterCacheLayer<P: Policy> {
     pub(crate) group: Arc<Group<P>>,
+    /// What this handle's removals do.
+    effect: Effect,
 }
 
 impl<P: Policy> ClusterCacheLayer<P> {
     /// The group called `name`, if this node has one with this policy.
     pub fn find(cluster: &Cluster, name: &str) -> Option<Self> {
         let group: Arc<dyn Any + Send + Sync> = cluster.node().groups.get(name.as_bytes())?;
-        Some(Self { group: group.downcast().ok()? })
+        Some(Self { group: group.downcast().ok()?, effect: Effect::Remove })
     }
 
     /// The group's name.
@@ -58,18 +60,42 @@ impl<P: Policy> ClusterCacheLayer<P> {
     /// After `Ok`, no read that starts later sees what was removed, even from a load that was
     /// already running. The same holds for every other removal, and for `set`.
     pub async fn remove_tag(&self, tag: impl AsRef<[u8]>) -> Result<(), WriteError> {
-        self.group.remove_everywhere(vec![Target::Tag(Bytes::copy_from_slice(tag.as_ref()))]).await
+        self.invalidate(vec![Target::Tag(Bytes::copy_from_slice(tag.as_ref()))]).await
     }
 
     /// Removes every entry of the group, on every member.
     pub async fn clear(&self) -> Result<(), WriteError> {
-        self.group.remove_everywhere(vec![Target::All]).await
+        self.invalidate(vec![Target::All]).await
+    }
+
+    /// A handle whose removals are soft, as in `cache.softly().remove_tag("news")`.
+    ///
+    /// A soft removal makes the entries expire on every member, and keeps them. Their stale windows
+    /// start then: within `stale_while_revalidate` readers get them at once while one refresh runs,
+    /// and after it they are revalidated or loaded again. A load that was already running is not
+    /// stored. So it is for content that has changed, and never for what must not be seen again.
+    #[must_use]
+    pub fn softly(&self) -> Self {
+        Self { group: self.group.clone(), effect: Effect::Expire }
+    }
+
+    /// The future borrows nothing, so a caller's arguments need not outlive it.
+    pub(crate) fn invalidate_if_valid(
+        &self,
+        targets: Result<Vec<Target>, WriteError>,
+    ) -> impl Future<Output = Result<(), WriteError>> + Send + use<P> {
+        let Self { group, effect } = self.clone();
+        async move { group.remove_everywhere(targets?, effect).await }
+    }
+
+    pub(crate) async fn invalidate(&self, targets: Vec<Target>) -> Result<(), WriteError> {
+        self.group.remove_everywhere(targets, self.effect).await
     }
 }
 
 impl<P: Policy> Clone for ClusterCacheLayer<P> {
     fn clone(&self) -> Self {
-        Self { group: self.group.clone() }
+        Self { group: self.group.clone(), effect: self.effect }
     }
 }
 

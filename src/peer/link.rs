@@ -112,6 +112,10 @@ impl Link {
         self.state().is_first_release = is_first_release;
     }
 
+    pub(crate) fn is_first_release(&self) -> bool {
+        self.state().is_first_release
+    }
+
     pub(crate) fn send_control(&self, message: &Message) {
         self.state().send(0, message);
     }

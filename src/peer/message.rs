@@ -7,8 +7,8 @@ use http::HeaderMap;
 
 use crate::{
     codec::{Malformed, Put, Reader},
-    entry::{Outage, Share, Tags, Target},
-    error::Failure,
+    entry::{Effect, Outage, Pause, Share, Tags, Target},
+    error::{Failure, Fault},
     reason::Reason,
     time::{Lifetime, Tick, Window},
 };
@@ -63,6 +63,8 @@ pub(crate) struct RecordKind {
     pub(crate) set: bool,
     /// The shared store did not confirm it, so every member must see that it gets there.
     pub(crate) owed: bool,
+    /// A member of the first release does not read this, and removes the entries.
+    pub(crate) effect: Effect,
 }
 
 /// What a read settles for.
@@ -84,6 +86,16 @@ pub(crate) struct Ask {
     /// Only the asker can run it, whatever loader the owner has.
     pub(crate) must_lease: bool,
     pub(crate) query: Bytes,
+    pub(crate) party: Option<PartyMark>,
+}
+
+/// Marks the asks that one `get_many` sends to one owner, so that it can load them together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PartyMark {
+    /// Random.
+    pub(crate) id: u64,
+    /// How many asks have this mark.
+    pub(crate) size: u32,
 }
 
 /// What one member wants of another's group.
@@ -147,12 +159,14 @@ pub(crate) enum Message {
     Answer(WireAnswer),
     Lease {
         with_stale: bool,
+        /// The stale entry may stand in for a failure, and must not be revalidated.
+        is_in_doubt: bool,
     },
     Withheld {
         remember: bool,
         outage: Option<Outage>,
     },
-    Failed(Failure),
+    Failed(Fault),
     Absent,
     Ready,
     Done,
@@ -175,6 +189,7 @@ pub(crate) enum Message {
 }
 
 const WANTS: [Want; 3] = [Want::Read, Want::Refresh, Want::Peek];
+const PAUSES: [Pause; 3] = [Pause::Nobody, Pause::Client, Pause::Anonymous];
 const SHARES: [Share; 6] =
     [Share::Store, Share::Once, Share::Error, Share::Fallback, Share::Caller, Share::Uncacheable];
 
@@ -217,9 +232,8 @@ impl Message {
     pub(crate) fn encode(&self, out: &mut BytesMut) -> [Bytes; 2] {
         out.put_u8(self.kind());
         match self {
-            Self::Ping { leaving: flag }
-            | Self::Pong { leaving: flag }
-            | Self::Lease { with_stale: flag } => out.put_flags([*flag]),
+            Self::Ping { leaving } | Self::Pong { leaving } => out.put_flags([*leaving]),
+            Self::Lease { with_stale, is_in_doubt } => out.put_flags([*with_stale, *is_in_doubt]),
             Self::Withheld { remember, outage } => {
                 out.put_flags([*remember]);
                 outage.iter().for_each(|outage| put_outage(out, outage));
@@ -245,11 +259,15 @@ impl Message {
                         out.put_u8(code_of(&WANTS, &ask.want));
                         out.put_flags([ask.alone, ask.must_lease]);
                         out.put_blob(&ask.query);
+                        if let Some(PartyMark { id, size }) = ask.party {
+                            out.put_u64(id);
+                            out.put_u32(size);
+                        }
                     }
                 }
             }
             Self::Answer(wire) => return wire.encode(out),
-            Self::Failed(failure) => put_failure(out, failure),
+            Self::Failed(fault) => put_fault(out, fault),
             Self::Data(data) => return [data.clone(), Bytes::new()],
             Self::Trailers(trailers) => out.put_headers(trailers),
             Self::Credit(bytes) => out.put_u32(*bytes),
@@ -313,9 +331,12 @@ impl Message {
             }
             0x16 => Self::Call { group: input.blob()?, call: Call::Set(input.blob()?) },
             0x20 => Self::Answer(WireAnswer::decode(input)?),
-            0x21 => Self::Lease { with_stale: flag(input)? },
+            0x21 => {
+                let [with_stale, is_in_doubt] = input.flags()?;
+                Self::Lease { with_stale, is_in_doubt }
+            }
             0x22 => Self::Withheld { remember: flag(input)?, outage: read_outage(input).ok() },
-            0x23 => Self::Failed(read_failure(input)?),
+            0x23 => Self::Failed(read_fault(input)?),
             0x24 => Self::Absent,
             0x25 => Self::Ready,
             0x26 => Self::Done,
@@ -381,7 +402,9 @@ impl WireAnswer {
 fn read_ask(input: &mut Reader) -> Result<Call, Malformed> {
     let (key, want, [alone, must_lease]) =
         (input.blob()?, read_code(&WANTS, input)?, input.flags()?);
-    Ok(Call::Ask(key, Ask { want, alone, must_lease, query: input.blob()? }))
+    let query = input.blob()?;
+    let party = input.u64().ok().zip(input.u32().ok()).map(|(id, size)| PartyMark { id, size });
+    Ok(Call::Ask(key, Ask { want, alone, must_lease, query, party }))
 }
 
 /// A list at the end of a message, which an older member neither sends nor reads.
@@ -402,10 +425,14 @@ fn put_outage(out: &mut BytesMut, outage: &Outage) {
     out.put_u16(outage.status);
     out.put_u32(outage.retry_after);
     out.put_u64(outage.client);
+    out.put_flags([outage.is_anonymous, outage.is_personal]);
+    out.put_u8(code_of(&PAUSES, &outage.pause));
 }
 
 fn read_outage(input: &mut Reader) -> Result<Outage, Malformed> {
-    Ok(Outage { status: input.u16()?, retry_after: input.u32()?, client: input.u64()? })
+    let (status, retry_after, client) = (input.u16()?, input.u32()?, input.u64()?);
+    let ([is_anonymous, is_personal], pause) = (input.flags()?, read_code(&PAUSES, input)?);
+    Ok(Outage { status, retry_after, client, is_anonymous, is_personal, pause })
 }
 
 fn put_mark(out: &mut BytesMut, mark: &Mark) {
@@ -443,14 +470,15 @@ fn put_record(out: &mut BytesMut, record: &Record) {
     put_position(out, &record.at);
     out.put_blob(&record.group);
     out.put_list(record.targets.iter(), put_target);
-    out.put_flags([record.kind.set, record.kind.owed]);
+    out.put_flags([record.kind.set, record.kind.owed, record.kind.effect == Effect::Expire]);
 }
 
 /// Records are kept in the log, so they are copied out of the read buffer.
 fn read_record(input: &mut Reader) -> Result<Arc<Record>, Malformed> {
     let (at, group) = (read_position(input)?, Bytes::copy_from_slice(&input.blob()?));
-    let (targets, [set, owed]) = (input.list(read_target)?, input.flags()?);
-    Ok(Arc::new(Record { at, group, targets, kind: RecordKind { set, owed } }))
+    let (targets, [set, owed, soft]) = (input.list(read_target)?, input.flags()?);
+    let effect = if soft { Effect::Expire } else { Effect::Remove };
+    Ok(Arc::new(Record { at, group, targets, kind: RecordKind { set, owed, effect } }))
 }
 
 pub(crate) fn put_target(out: &mut BytesMut, target: &Target) {
@@ -474,25 +502,35 @@ pub(crate) fn read_target(input: &mut Reader) -> Result<Target, Malformed> {
     })
 }
 
-fn put_failure(out: &mut BytesMut, failure: &Failure) {
+fn put_fault(out: &mut BytesMut, Fault { failure, encoded, outage }: &Fault) {
     let (kind, text) = match failure {
         Failure::Load(text) => (0, &text[..text.floor_char_boundary(4096)]),
         Failure::Panic => (1, ""),
         Failure::Timeout => (2, ""),
         Failure::TooManyLoads => (3, ""),
         Failure::TooManyWaiters => (4, ""),
+        Failure::Busy => (5, ""),
     };
     out.put_u8(kind);
     out.put_blob(text.as_bytes());
+    if encoded.is_some() || outage.is_some() {
+        out.put_flags([encoded.is_some(), outage.is_some()]);
+        encoded.iter().for_each(|error| out.put_blob(error));
+        outage.iter().for_each(|outage| put_outage(out, outage));
+    }
 }
 
-fn read_failure(input: &mut Reader) -> Result<Failure, Malformed> {
+fn read_fault(input: &mut Reader) -> Result<Fault, Malformed> {
     let (kind, text) = (input.u8()?, input.blob()?);
-    Ok(match kind {
+    let failure = match kind {
         1 => Failure::Panic,
         2 => Failure::Timeout,
         3 => Failure::TooManyLoads,
         4 => Failure::TooManyWaiters,
+        5 => Failure::Busy,
         _ => Failure::Load(String::from_utf8_lossy(&text).into()),
-    })
+    };
+    let [is_encoded, has_outage] = input.flags().unwrap_or_default();
+    let encoded = is_encoded.then(|| input.blob()).transpose()?;
+    Ok(Fault { failure, encoded, outage: has_outage.then(|| read_outage(input)).transpose()? })
 }

@@ -11,8 +11,8 @@ use super::{
 };
 use crate::{
     codec::Malformed,
-    entry::{Outage, Share, Target},
-    error::Failure,
+    entry::{Effect, Outage, Pause, Share, Target},
+    error::{Failure, Fault},
     testing::unhex,
     time::{Lifetime, Tick, Window},
 };
@@ -33,13 +33,14 @@ fn fixtures() -> Vec<(Message, String)> {
         at,
         group: "g".into(),
         targets,
-        kind: RecordKind { set: false, owed: true },
+        kind: RecordKind { set: false, owed: true, effect: Effect::Remove },
     });
     let record_hex = format!(
         "{position} 00000001 67 00000004 00 00000001 6b 01 00000001 74 02 00000001 70 03 00000000 02"
     );
     let call = |call| Message::Call { group: "g".into(), call };
-    let ask = Ask { want: Want::Refresh, alone: true, must_lease: false, query: "q".into() };
+    let ask =
+        Ask { want: Want::Refresh, alone: true, must_lease: false, query: "q".into(), party: None };
     let wire = WireAnswer {
         reason: None,
         life: Lifetime {
@@ -66,7 +67,11 @@ fn fixtures() -> Vec<(Message, String)> {
     };
     let leased = Ask { must_lease: true, ..ask.clone() };
     let private = WireAnswer { reason: Some(crate::Reason::SetCookie), ..streamed.clone() };
-    let outage = Outage { status: 503, retry_after: 5, client: 6 };
+    let outage = Outage { retry_after: 5, pause: Pause::Anonymous, ..Outage::new(503, 6, true) };
+    let in_party = Ask { party: Some(PartyMark { id: 7, size: 8 }), ..ask.clone() };
+    let soft = RecordKind { effect: Effect::Expire, ..RecordKind::default() };
+    let soft = Arc::new(Record { at, group: "g".into(), targets: Vec::new(), kind: soft });
+    let fault = Fault { failure: Failure::Busy, encoded: Some("e".into()), outage: Some(outage) };
     let mark = Mark {
         group: "g".into(),
         source: "s".into(),
@@ -105,10 +110,20 @@ fn fixtures() -> Vec<(Message, String)> {
              05 03 0000000000000000 00000001 68"
                 .into(),
         ),
-        (Message::Lease { with_stale: true }, "21 01".into()),
+        (Message::Lease { with_stale: true, is_in_doubt: false }, "21 01".into()),
+        (Message::Lease { with_stale: true, is_in_doubt: true }, "21 03".into()),
+        (Message::Invalidate(soft), format!("11 {position} 00000001 67 00000000 04")),
+        (
+            call(Call::Ask("k".into(), in_party)),
+            "13 00000001 67 00000001 6b 01 01 00000001 71 0000000000000007 00000008".into(),
+        ),
+        (
+            Message::Failed(fault),
+            "23 05 00000000 03 00000001 65 01f7 00000005 0000000000000006 01 02".into(),
+        ),
         (Message::Withheld { remember: true, outage: None }, "22 01".into()),
-        (Message::Failed(Failure::Load("no".into())), "23 00 00000002 6e6f".into()),
-        (Message::Failed(Failure::Timeout), "23 02 00000000".into()),
+        (Message::Failed(Failure::Load("no".into()).into()), "23 00 00000002 6e6f".into()),
+        (Message::Failed(Failure::Timeout.into()), "23 02 00000000".into()),
         (Message::Absent, "24".into()),
         (Message::Ready, "25".into()),
         (Message::Done, "26".into()),
@@ -137,7 +152,7 @@ fn fixtures() -> Vec<(Message, String)> {
         // Fields at the end of a message, which a member may not know.
         (
             Message::Withheld { remember: false, outage: Some(outage) },
-            "22 00 01f7 00000005 0000000000000006".into(),
+            "22 00 01f7 00000005 0000000000000006 01 02".into(),
         ),
         (
             Message::Positions(positions.clone(), vec![mark]),

@@ -4,7 +4,7 @@ use bytes::{BufMut, Bytes, BytesMut};
 
 use crate::{
     codec::{Malformed, Put, Reader},
-    entry::Target,
+    entry::{Effect, Target},
     peer::message::{put_target, read_target},
 };
 
@@ -20,6 +20,8 @@ pub(crate) struct Event {
     /// It is a `clear` that stands for more removals than the writer could remember for Redis.
     /// The ring has had those themselves.
     pub(crate) is_widened: bool,
+    /// A node of the first release does not read this, and removes the entries.
+    pub(crate) effect: Effect,
     pub(crate) targets: Vec<Target>,
 }
 
@@ -28,7 +30,7 @@ impl Event {
     pub(crate) fn encode(&self) -> Bytes {
         let mut out = BytesMut::from(&EVENT[..]);
         out.put_u64(self.writer);
-        out.put_flags([self.by_ring, self.is_widened]);
+        out.put_flags([self.by_ring, self.is_widened, self.effect == Effect::Expire]);
         out.put_list(self.targets.iter(), put_target);
         out.freeze()
     }
@@ -37,11 +39,12 @@ impl Event {
     pub(crate) fn decode(bytes: Bytes) -> Self {
         let read = |mut input: Reader| {
             input.expect(&EVENT)?;
-            let (writer, [by_ring, is_widened]) = (input.u64()?, input.flags()?);
+            let (writer, [by_ring, is_widened, soft]) = (input.u64()?, input.flags()?);
             Ok::<_, Malformed>(Self {
                 writer,
                 by_ring,
                 is_widened,
+                effect: if soft { Effect::Expire } else { Effect::Remove },
                 targets: input.list(read_target)?,
             })
         };
@@ -49,6 +52,7 @@ impl Event {
             writer: 0,
             by_ring: false,
             is_widened: false,
+            effect: Effect::Remove,
             targets: vec![Target::All],
         })
     }
@@ -100,6 +104,7 @@ mod tests {
             writer: 7,
             by_ring: true,
             is_widened: false,
+            effect: Effect::Remove,
             targets: vec![Target::Key("k".into()), Target::Tag("t".into())],
         };
         assert_eq!(event.encode(), unhex(EVENT_1));
@@ -117,11 +122,19 @@ mod tests {
     }
 
     #[test]
-    fn a_widened_clear_is_byte_exact() {
-        let event =
-            Event { writer: 7, by_ring: false, is_widened: true, targets: vec![Target::All] };
+    fn a_widened_clear_and_a_soft_one_are_byte_exact() {
+        let event = Event {
+            writer: 7,
+            by_ring: false,
+            is_widened: true,
+            effect: Effect::Remove,
+            targets: vec![Target::All],
+        };
         assert_eq!(event.encode(), unhex("4e01 0000000000000007 02 00000001 03 00000000"));
         assert_eq!(Event::decode(event.encode()), event);
+        let soft = Event { is_widened: false, effect: Effect::Expire, ..event };
+        assert_eq!(soft.encode(), unhex("4e01 0000000000000007 04 00000001 03 00000000"));
+        assert_eq!(Event::decode(soft.encode()), soft);
     }
 
     #[test]

@@ -201,7 +201,7 @@ impl Follower {
                 || self.partition.seen().number <= place.number && !node.members.has_peers();
             let own = event.writer == node.members.me().run;
             let pushed = value.map(|kept| Pushed { kept, own, is_latest: &is_latest });
-            group.invalidate(&event.targets, pushed).await;
+            group.invalidate(&event.targets, event.effect, pushed).await;
         }
         self.progress.lock().applied = Some(place);
     }

@@ -26,7 +26,7 @@ use crate::{
         AnyGroup,
         tier::{Change, Fetch, Fetched, Tier},
     },
-    entry::Target,
+    entry::{Effect, Target},
     stats::Limit,
 };
 
@@ -87,8 +87,13 @@ impl RedisTier {
                 return Ok(());
             };
             sleep(not_before.map_or(Duration::ZERO, |tick| tick.since(clock.now()))).await;
-            let change =
-                Change { targets: batch.targets.clone(), value: None, push: false, by_ring: false };
+            let change = Change {
+                targets: batch.targets.clone(),
+                effect: Effect::Remove,
+                value: None,
+                push: false,
+                by_ring: false,
+            };
             self.send(connection, &change, batch.is_widened).await?;
             owed.lock().repaid(&batch, clock.now());
         }
@@ -107,7 +112,13 @@ impl RedisTier {
             let targets: Vec<_> =
                 change.targets.iter().filter(|t| !is_elsewhere(t)).cloned().collect();
             for targets in targets.chunks(TARGETS_PER_EVENT).map(Vec::from) {
-                let event = Event { writer, by_ring: change.by_ring, is_widened, targets };
+                let event = Event {
+                    writer,
+                    by_ring: change.by_ring,
+                    is_widened,
+                    effect: change.effect,
+                    targets,
+                };
                 self.send_event(connection, follower, &event, change).await?;
             }
             Ok::<_, String>(())

@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    sync::Arc,
     time::Duration,
 };
 
@@ -11,13 +12,17 @@ use tokio::time::{sleep, timeout};
 use tower::ServiceExt;
 
 use super::{
-    checker::{Read, Source, Visitor, Write},
+    checker::{Read, Run, Source, Visitor, Write},
     index_of, one_in,
-    source::{BROKEN_USER, Name, body_of, tag_of, typed_value},
+    source::{BROKEN_USER, Name, STALE, body_of, load_value, tag_of, typed_value},
     up_to,
     world::{Group, Node, OUTSIDER, Pace, World},
 };
-use crate::{Failure, WriteError, http::RequestBody, value::Error};
+use crate::{
+    ClusterCacheLayer, Failure, WriteError,
+    http::{Http, RequestBody},
+    value::{Cache, Error, Values},
+};
 
 pub(super) const KEYS: [&str; 6] = ["a1", "a2", "a3", "b1", "b2", "b3"];
 /// Only ends the test. The checker has the real limits.
@@ -46,6 +51,13 @@ pub(super) async fn any_read(world: World) {
     let scale = if world.setup.pace == Pace::Real { 100 } else { 1 };
     let pause = if one_in(6) { up_to(2000 / scale) } else { Duration::ZERO };
     let gives_up = if one_in(8) { up_to(300 / scale) } else { Duration::MAX };
+    if let Group::Values(cache) = &node.group
+        && one_in(5)
+    {
+        let keys = KEYS.into_iter().filter(|_| fastrand::bool()).map(String::from).collect();
+        let _cancelled = timeout(gives_up, read_many(&world, node.run, cache, keys)).await;
+        return;
+    }
     let _cancelled =
         timeout(gives_up, read_slowly(&world, &node, KEYS[fastrand::usize(..6)], visitor, pause))
             .await;
@@ -53,6 +65,34 @@ pub(super) async fn any_read(world: World) {
 
 pub(super) async fn read(world: &World, node: &Node, key: &str) -> Got {
     read_slowly(world, node, key, Visitor::default(), Duration::ZERO).await
+}
+
+pub(super) async fn read_many(
+    world: &World,
+    run: Run,
+    cache: &Cache<Name, String, String>,
+    keys: Vec<String>,
+) {
+    let (started, from, visitor) = (world.state().step(), world.now(), Visitor::default());
+    let results = timeout(HANG, cache.get_many(keys.iter().cloned().map(Name))).await;
+    world.measure("reads of many keys that hung", results.is_err().into(), 0);
+    for (key, result) in keys.into_iter().zip(results.unwrap_or_default()) {
+        let result = match result {
+            Ok(value) => Ok(value.parse().unwrap()),
+            Err(Error::Load(_) | Error::Failed(Failure::Load(_)) | Error::Closed) => continue,
+            Err(error) => Err(error.to_string()),
+        };
+        // It waits for its slowest key, so its time says nothing about this one.
+        world.state().history.reads.push(Read {
+            run,
+            key,
+            visitor,
+            started,
+            from,
+            until: from,
+            result,
+        });
+    }
 }
 
 /// `pause` comes before each piece of a body.
@@ -70,7 +110,7 @@ pub(super) async fn read_slowly(
     };
     let read = async {
         match &node.group {
-            Group::Values(cache) => match cache.get(&Name(key.into())).await {
+            Group::Values(cache) => match get(world, cache, key).await {
                 Ok(value) => {
                     Ok(Got::Value(value.parse().inspect(|&value| note(Ok(value))).unwrap()))
                 }
@@ -120,17 +160,32 @@ pub(super) async fn read_slowly(
     })
 }
 
+/// Some readers of the keys that fail and expire bring their own load.
+async fn get(
+    world: &World,
+    cache: &Cache<Name, String, String>,
+    key: &str,
+) -> Result<Arc<String>, Error<String>> {
+    if KEYS.contains(&key) && one_in(5) {
+        return cache.try_get_with(&Name(key.into()), load_value(world.clone(), key.into())).await;
+    }
+    cache.get(&Name(key.into())).await
+}
+
 pub(super) async fn any_write(world: World) {
     let outsider =
         world.state().outsider.clone().filter(|_| world.setup.outside_writers && one_in(4));
     let Some(node) = outsider.or_else(|| fastrand::choice(world.nodes())) else { return };
     let first = if world.setup.pages { "post" } else { "set" };
     let ways = [first, first, first, "remove", "remove", "remove", "tag", "tag", "prefix", "clear"];
-    write(&world, &node, ways[fastrand::usize(..10)], KEYS[fastrand::usize(..6)]).await;
+    let soft = ["soft remove", "soft tag", "soft prefix", "soft clear"];
+    let way = if one_in(4) { soft[fastrand::usize(..4)] } else { ways[fastrand::usize(..10)] };
+    write(&world, &node, way, KEYS[fastrand::usize(..6)]).await;
 }
 
 /// Returns the write's index in the history.
 pub(super) async fn write(world: &World, node: &Node, what: &'static str, key: &str) -> usize {
+    let (is_soft, what) = what.strip_prefix("soft ").map_or((false, what), |what| (true, what));
     let covers = |other: &&str| match what {
         "tag" => tag_of(other) == tag_of(key),
         "prefix" => other[..1] == key[..1],
@@ -144,7 +199,7 @@ pub(super) async fn write(world: &World, node: &Node, what: &'static str, key: &
     let (index, listed_before, runs_before, from) = {
         let mut state = world.state();
         let (started, keys) = (state.step(), keys.into_iter().collect());
-        state.history.writes.push(Write { what, keys, started, ..Write::default() });
+        state.history.writes.push(Write { what, keys, is_soft, started, ..Write::default() });
         // A writer that heard a member's goodbye knows nothing of its next run until they meet.
         let is_known = |other: &Node| !state.stopped.contains(&other.index) || node.has_met(other);
         let unknown: Vec<_> =
@@ -155,6 +210,7 @@ pub(super) async fn write(world: &World, node: &Node, what: &'static str, key: &
     let outcome = timeout(HANG, perform(world, node, what, key, index)).await;
     let (mut state, listed_after) = (world.state(), listed());
     state.history.writes[index].took = world.now() - from;
+    state.history.writes[index].stale_until = world.now() + STALE;
     let unreached = match outcome {
         // A response to a POST does not say who was reached, nor whether Redis was.
         Ok(Ok(())) if what == "post" && !state.calm => {
@@ -201,23 +257,46 @@ pub(super) async fn perform(
     key: &str,
     index: usize,
 ) -> Result<(), WriteError> {
+    let is_soft = what != "unrelated" && world.state().history.writes[index].is_soft;
     let name = Name(key.into());
     match (&node.group, what) {
+        (Group::Values(cache), _) if is_soft => remove_values(&cache.softly(), what, key).await,
+        (Group::Pages(cache, _), _) if is_soft => remove_pages(&cache.softly(), what, key).await,
         (Group::Values(cache), "set") => {
             cache.set(&name, typed_value(world, key, Source::Set(index))).await
         }
-        (Group::Values(cache), "remove") => cache.remove(&name).await,
-        (Group::Values(cache), "tag") => cache.remove_tag(tag_of(key)).await,
-        (Group::Values(cache), "prefix") => cache.remove_prefix(&key[..1]).await,
-        (Group::Values(cache), "unrelated") => cache.remove_tag(key).await,
-        (Group::Values(cache), _) => cache.clear().await,
+        (Group::Values(cache), _) => remove_values(cache, what, key).await,
         (Group::Pages(_, site), "post" | "unrelated") => {
             let request = Request::post(url(key)).body(RequestBody::default()).unwrap();
             site.clone().oneshot(request).await.map(drop).map_err(|never| match never {})
         }
-        (Group::Pages(cache, _), "remove") => cache.remove(url(key)).await,
-        (Group::Pages(cache, _), "tag") => cache.remove_tag(tag_of(key)).await,
-        (Group::Pages(cache, _), "prefix") => cache.remove_prefix(url(&key[..1])).await,
-        (Group::Pages(cache, _), _) => cache.clear().await,
+        (Group::Pages(cache, _), _) => remove_pages(cache, what, key).await,
+    }
+}
+
+async fn remove_values(
+    cache: &ClusterCacheLayer<Values<Name, String>>,
+    what: &str,
+    key: &str,
+) -> Result<(), WriteError> {
+    match what {
+        "remove" => cache.remove(&Name(key.into())).await,
+        "tag" => cache.remove_tag(tag_of(key)).await,
+        "prefix" => cache.remove_prefix(&key[..1]).await,
+        "unrelated" => cache.remove_tag(key).await,
+        _ => cache.clear().await,
+    }
+}
+
+async fn remove_pages(
+    cache: &ClusterCacheLayer<Http>,
+    what: &str,
+    key: &str,
+) -> Result<(), WriteError> {
+    match what {
+        "remove" => cache.remove(url(key)).await,
+        "tag" => cache.remove_tag(tag_of(key)).await,
+        "prefix" => cache.remove_prefix(url(&key[..1])).await,
+        _ => cache.clear().await,
     }
 }

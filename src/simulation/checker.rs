@@ -63,6 +63,10 @@ pub(super) struct Read {
 pub(super) struct Write {
     pub(super) what: &'static str,
     pub(super) keys: Vec<String>,
+    /// It only makes entries stale.
+    pub(super) is_soft: bool,
+    /// When the stale windows that it began are over on the nodes that it reached.
+    pub(super) stale_until: Duration,
     pub(super) started: Step,
     pub(super) ended: Option<Step>,
     pub(super) took: Duration,
@@ -115,7 +119,11 @@ impl History {
             let writes = writes_by_key.get(&*read.key).into_iter().flatten();
             let writes: Vec<_> = writes.filter(|write| binds(write, read)).collect();
             bound += usize::from(!writes.is_empty());
-            if let Some(write) = writes.iter().find(|write| self.is_older(value, write)) {
+            // A member that hears of a soft removal late also starts its stale windows late.
+            let is_final = |write: &Write| {
+                !write.is_soft || self.is_timed && write.complete && read.from > write.stale_until
+            };
+            if let Some(write) = writes.iter().find(|w| is_final(w) && self.is_older(value, w)) {
                 return Err(format!("promise 5: {read:?} got {value:?} after {write:?}"));
             } else if let Source::Set(set) = value.source {
                 winners.push((read, &self.writes[set]));

@@ -6,7 +6,7 @@ use futures::future::join_all;
 use tokio::time::sleep;
 
 use super::{
-    callers::{Got, perform, read, read_slowly, url, write},
+    callers::{Got, perform, read, read_many, read_slowly, url, write},
     checker::{Visitor, Write},
     faults::crash,
     index_of, millis, one_in, secs,
@@ -14,6 +14,7 @@ use super::{
     up_to,
     world::{Group, Node, World},
 };
+use crate::value::Cache;
 
 /// What the calm network and a quick load add to any read.
 const QUICK: Duration = Duration::from_millis(200);
@@ -22,7 +23,13 @@ const FROZEN: Duration = Duration::from_millis(1250);
 pub(super) async fn any(world: &World) {
     world.state().calm = true;
     herd(world).await;
-    match fastrand::u8(..8) {
+    if let Group::Values(cache) = &world.nodes()[0].group
+        && world.setup.batches
+    {
+        batch(world, cache).await;
+    }
+    match fastrand::u8(..9) {
+        8 => soft_removal(world).await,
         0 => unrelated_writes(world).await,
         1 => restart(world).await,
         2 => lost_owner(world).await,
@@ -83,6 +90,35 @@ pub(super) async fn herd_under_faults(world: World) {
         let nodes = nodes.len() + world.state().runs - runs;
         world.measure("loads for a herd under faults", world.loads_of(&key), 2 * nodes);
     }
+}
+
+/// Keys that end in 3 are leased, which makes one more batch on the node that asked.
+async fn batch(world: &World, cache: &Cache<Name, String, String>) {
+    let (nodes, last_digit, before) = (world.nodes(), fastrand::u8(2..=3), world.state().batches);
+    let keys = (0..40).map(|_| new_key(world, 'q', fastrand::u8(1..=last_digit))).collect();
+    read_many(world, nodes[0].run, cache, keys).await;
+    let batches = world.state().batches - before;
+    world.measure("queries for one get_many", batches, nodes.len() + usize::from(last_digit == 3));
+}
+
+async fn soft_removal(world: &World) {
+    let (nodes, key) = (world.nodes(), new_key(world, 'q', fastrand::u8(1..=3)));
+    read_all(world, &nodes, &key, 1).await;
+    write(world, &nodes[0], "soft remove", &key).await;
+    let got = join_all(nodes.iter().cycle().take(12).map(|node| read(world, node, &key))).await;
+    let old = Got::Value(world.state().history.values.iter().position(|v| v.key == key).unwrap());
+    // Under the companion, the request that refreshes waits for the result.
+    let waited = got.iter().filter(|got| **got != old).count();
+    world.measure(
+        "readers that waited after a soft removal",
+        waited,
+        world.setup.has_companion.into(),
+    );
+    sleep(millis(500)).await;
+    read_all(world, &nodes, &key, 1).await;
+    sleep(secs(2)).await;
+    read_all(world, &nodes, &key, 1).await;
+    world.measure("loads around a soft removal", world.loads_of(&key), 2);
 }
 
 async fn keep_writing(world: &World, node: &Node, count: u32, time: Duration) {

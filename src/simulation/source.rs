@@ -18,7 +18,7 @@ use std::{convert::Infallible, time::Duration};
 
 use axum::body::Body;
 use bytes::Bytes;
-use futures::{StreamExt, stream};
+use futures::{StreamExt, future::join_all, stream};
 use http::{Method, Request, Response};
 use tokio::time::sleep;
 
@@ -35,7 +35,7 @@ use crate::{
 /// This user's cookie makes the site answer 500.
 pub(super) const BROKEN_USER: u8 = 255;
 /// The longest of the stale windows.
-const STALE: Duration = Duration::from_secs(2);
+pub(super) const STALE: Duration = Duration::from_secs(2);
 const CHUNKS: u32 = 4;
 
 #[derive(Clone)]
@@ -115,6 +115,24 @@ pub(super) fn typed_value(world: &World, key: &str, source: Source) -> Loaded<St
 pub(super) async fn load_value(world: World, key: String) -> Result<Loaded<String>, String> {
     let started = begin_load(&world, &key, Duration::ZERO).await.ok_or("the database failed")?;
     Ok(typed_value(&world, &key, Source::Load { started }))
+}
+
+/// Each key fails by itself, and all take as long as the slowest.
+pub(super) async fn load_batch(
+    world: World,
+    keys: Vec<Name>,
+) -> Result<Vec<(Name, Result<Loaded<String>, String>)>, String> {
+    let (world, first) = (&world, world.state().history.loads.len());
+    world.state().batches += 1;
+    let started = join_all(keys.iter().map(|key| begin_load(world, &key.0, Duration::ZERO))).await;
+    for load in world.state().history.loads[first..].iter_mut().take(keys.len()) {
+        load.until = world.now();
+    }
+    let each = |(key, started): (Name, Option<Step>)| {
+        let value = started.map(|started| typed_value(world, &key.0, Source::Load { started }));
+        (key, value.ok_or("the row is locked".into()))
+    };
+    Ok(keys.into_iter().zip(started).map(each).collect())
 }
 
 /// Renews a value unless a write to its key has begun since it was loaded.

@@ -16,14 +16,16 @@ use tower::{Layer, ServiceExt, service_fn, util::BoxCloneSyncService};
 
 use super::{
     checker::{History, Measure, Run, Step},
+    millis,
     network::Network,
     one_in,
     redis_model::RedisModel,
     secs,
-    source::{Name, load_value, serve_page},
+    source::{Name, load_batch, load_value, serve_page},
 };
 use crate::{
-    Cluster, ClusterBuilder, ClusterCacheLayer, CompanionLayer, PeerService, Ring, Stats,
+    Builder, Cluster, ClusterBuilder, ClusterCacheLayer, CompanionLayer, PeerService, Policy, Ring,
+    Stats,
     http::{Http, RequestBody},
     peer::LinkBody,
     value::{Cache, Text},
@@ -50,6 +52,9 @@ pub(super) struct Setup {
     pub(super) owners_load_pages: bool,
     /// Pages are served under the companion layer.
     pub(super) has_companion: bool,
+    /// Typed values have a batch loader.
+    pub(super) batches: bool,
+    pub(super) has_soft_timeout: bool,
     pub(super) log_bytes: usize,
     pub(super) redis: bool,
     /// An outsider writes to Redis at any time, and the members are told so.
@@ -64,6 +69,8 @@ impl Setup {
             pages: fastrand::bool(),
             owners_load_pages,
             has_companion: !owners_load_pages && fastrand::bool(),
+            batches: fastrand::bool(),
+            has_soft_timeout: fastrand::bool(),
             log_bytes: [600, 10_000, 1 << 20][fastrand::usize(..3)],
             redis: one_in(3),
             outside_writers: fastrand::bool(),
@@ -101,6 +108,8 @@ impl Node {
 pub(super) struct State {
     step: Step,
     pub(super) runs: usize,
+    /// Calls of the batch loader.
+    pub(super) batches: usize,
     pub(super) history: History,
     /// The runs that have not ended, by node. One that is shutting down is still here.
     pub(super) nodes: BTreeMap<usize, Node>,
@@ -216,7 +225,7 @@ impl World {
         let group = if self.setup.pages {
             let cache =
                 ClusterCacheLayer::http(&cluster, "g").memory(MEMORY).max_entry_size(512 << 10);
-            let cache = cache.build().unwrap();
+            let cache = self.finish(cache);
             let site = cache.layer(service_fn(move |request| serve_page(world.clone(), request)));
             let site = Site::new(ServiceExt::<Request<RequestBody>>::map_response(site, |r| {
                 r.map(Body::new)
@@ -232,11 +241,20 @@ impl World {
             Group::Pages(cache, site)
         } else {
             let cache = ClusterCacheLayer::values(&cluster, "g", Text).refresh_ahead(secs(2));
-            let cache =
-                cache.stale_while_revalidate(secs(1)).stale_if_error(secs(2)).build().unwrap();
-            Group::Values(cache.load_with(move |Name(key)| load_value(world.clone(), key)))
+            let cache = self.finish(cache.stale_while_revalidate(secs(1)).stale_if_error(secs(2)));
+            Group::Values(if self.setup.batches {
+                cache.load_batches(64, millis(2), |keys| load_batch(world, keys))
+            } else {
+                cache.load_with_clone(|Name(key)| load_value(world, key))
+            })
         };
         (Node { index, run, cluster, group }, service)
+    }
+
+    fn finish<P: Policy>(&self, cache: Builder<P>) -> ClusterCacheLayer<P> {
+        let cache =
+            if self.setup.has_soft_timeout { cache.soft_timeout(millis(300)) } else { cache };
+        cache.build().unwrap()
     }
 
     /// In real time, a link goes on from the faulty network to the node's own port.

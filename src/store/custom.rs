@@ -1,11 +1,11 @@
 //! The user's own store.
 
-use std::{any::Any, fmt, hash::BuildHasher, marker::PhantomData, sync::Arc};
+use std::{any::Any, fmt, hash::BuildHasher, sync::Arc};
 
 use parking_lot::Mutex;
 
-use super::{Displaced, Entry, Sizing, Variants};
-use crate::{entry::Target, random, stats::StoreStats};
+use super::{Displaced, Entry, EvictionCause, Listener, Sizing, Variants, replaced_because};
+use crate::{entry::Target, random, stats::StoreStats, time::Tick};
 
 /// A map that holds a group's entries in place of the built-in store.
 ///
@@ -81,18 +81,18 @@ pub(crate) struct Custom<H> {
     /// Writes read a key's variants and put them back, so they take turns.
     writing: Mutex<()>,
     tags: TagFilter,
-    head: PhantomData<H>,
+    listener: Listener<H>,
 }
 
 fn unpack<H: 'static>(stored: &Stored) -> &[Weighed<H>] {
     stored.variants.downcast_ref::<Vec<Weighed<H>>>().map_or(&[], Vec::as_slice)
 }
 
-impl<H: Send + Sync + 'static> Custom<H> {
-    pub(super) fn new(sizing: Sizing, store: Arc<dyn Store>) -> Self {
+impl<H: Clone + Send + Sync + 'static> Custom<H> {
+    pub(super) fn new(sizing: Sizing, store: Arc<dyn Store>, listener: Listener<H>) -> Self {
         let bits = Mutex::new(vec![0; TAG_SLOTS / 64]);
         let tags = TagFilter { hasher: random::table_hasher(), bits };
-        Self { sizing, store, writing: Mutex::new(()), tags, head: PhantomData }
+        Self { sizing, store, writing: Mutex::new(()), tags, listener }
     }
 
     pub(super) fn read<R>(
@@ -123,6 +123,7 @@ impl<H: Send + Sync + 'static> Custom<H> {
         &self,
         entry: Entry<H>,
         weight: u32,
+        now: Tick,
         replaces: impl Fn(&H, &H) -> bool,
     ) -> Displaced<H> {
         entry.item.tags.iter().for_each(|tag| self.tags.add(tag));
@@ -134,20 +135,41 @@ impl<H: Send + Sync + 'static> Custom<H> {
             variants.retain(|(old, _)| !displaced.iter().any(|gone| Arc::ptr_eq(gone, old)));
             variants.push((entry.clone(), weight));
         });
+        displaced.iter().for_each(|old| self.listener.tell(old, replaced_because(old, now)));
         displaced
     }
 
-    pub(super) fn discard(&self, entry: &Arc<Entry<H>>) {
-        self.edit(&entry.key, |variants| variants.retain(|(old, _)| !Arc::ptr_eq(old, entry)));
+    pub(super) fn discard(&self, entry: &Arc<Entry<H>>, cause: EvictionCause) {
+        let mut was_stored = false;
+        self.edit(&entry.key, |variants| {
+            was_stored = variants.extract_if(.., |(old, _)| Arc::ptr_eq(old, entry)).count() > 0;
+        });
+        if was_stored {
+            self.listener.tell(entry, cause);
+        }
     }
 
     pub(super) fn remove(&self, target: &Target) {
+        self.each_match(target, |entry| self.discard(entry, EvictionCause::Removed));
+    }
+
+    pub(super) fn expire(&self, target: &Target, now: Tick) {
+        self.each_match(target, |entry| {
+            self.edit(&entry.key, |variants| {
+                for (old, _) in variants.iter_mut().filter(|(old, _)| Arc::ptr_eq(old, entry)) {
+                    *old = Arc::new(old.expired_by(now));
+                }
+            });
+        });
+    }
+
+    fn each_match(&self, target: &Target, mut visit: impl FnMut(&Arc<Entry<H>>)) {
         match target {
-            Target::Key(key) => self.edit(key, Vec::clear),
+            Target::Key(key) => self.variants(key).iter().for_each(visit),
             Target::Tag(tag) if !self.tags.may_hold(tag) => {}
             _ => self.scan(|entry| {
                 if target.matches(&entry.key, &entry.item.tags) {
-                    self.discard(entry);
+                    visit(entry);
                 }
             }),
         }

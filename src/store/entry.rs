@@ -2,12 +2,16 @@
 
 use std::{
     fmt,
-    sync::atomic::{AtomicBool, AtomicU8, AtomicU32, Ordering::Relaxed},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU8, AtomicU32, Ordering::Relaxed},
+    },
 };
 
 use crate::{
     body::{Charged, Content, Payload},
     entry::{Answer, Item, Share},
+    time::Tick,
 };
 
 /// The most reads that an entry is credited with.
@@ -22,7 +26,8 @@ const TAG_OVERHEAD: usize = 112;
 pub struct Entry<H> {
     pub(crate) key: Box<[u8]>,
     pub(crate) item: Item<H>,
-    body: Option<Box<Charged>>,
+    /// Shared only with the entry that a soft removal puts in this one's place.
+    body: Option<Arc<Charged>>,
     pub(super) hash: u64,
     /// Its place in the ledger, which is written under the ledger's lock.
     pub(super) slot: AtomicU32,
@@ -35,7 +40,7 @@ impl<H> Entry<H> {
         Self {
             key: key.into(),
             item,
-            body: (!body.content().is_empty()).then(|| Box::new(body)),
+            body: (!body.content().is_empty()).then(|| Arc::new(body)),
             hash: 0,
             slot: AtomicU32::new(u32::MAX),
             uses: AtomicU8::new(0),
@@ -52,8 +57,25 @@ impl<H> Entry<H> {
         self.body.as_ref().map_or(0, |body| body.content().data.len())
     }
 
+    /// For an entry that has never been stored.
     pub(crate) fn into_parts(self) -> (Item<H>, Charged) {
-        (self.item, self.body.map(|body| *body).unwrap_or_default())
+        (self.item, self.body.and_then(Arc::into_inner).unwrap_or_default())
+    }
+
+    /// The same entry, with its expiry brought forward to `now`.
+    pub(super) fn expired_by(&self, now: Tick) -> Self
+    where
+        H: Clone,
+    {
+        Self {
+            key: self.key.clone(),
+            item: Item { life: self.item.life.expired_by(now), ..self.item.clone() },
+            body: self.body.clone(),
+            hash: self.hash,
+            slot: AtomicU32::new(u32::MAX),
+            uses: AtomicU8::new(self.uses()),
+            hot: AtomicBool::new(self.is_hot()),
+        }
     }
 
     pub(super) fn enter_store(&self) {

@@ -151,6 +151,16 @@ impl<H> Ledger<H> {
         true
     }
 
+    /// Puts `new` in the slot of `old`, with its weight. Says whether `old` was here.
+    pub(super) fn swap(&mut self, old: &Entry<H>, new: Arc<Entry<H>>) -> bool {
+        let Some(slot) = self.slot_of(old) else { return false };
+        let Node { weight, protected, .. } = self.nodes[slot as usize];
+        new.hot.store(old.is_hot(), Relaxed);
+        self.remove(old);
+        self.add(new, weight, protected);
+        true
+    }
+
     /// Moves an entry to the young end of its queue.
     pub(super) fn touch(&mut self, entry: &Entry<H>) {
         if let Some(slot) = self.slot_of(entry) {
@@ -170,9 +180,14 @@ impl<H> Ledger<H> {
         }
     }
 
-    pub(super) fn first_tagged(&self, tag: &[u8]) -> Option<Arc<Entry<H>>> {
-        let (found, slot) = self.tags.range((tag.into(), 0)..).next()?;
-        self.get(*slot as usize).filter(|_| **found == *tag).cloned()
+    /// The entries with `tag` and their slots, from the slot `first` on.
+    pub(super) fn tagged(
+        &self,
+        tag: &[u8],
+        first: u32,
+    ) -> impl Iterator<Item = (u32, Arc<Entry<H>>)> {
+        let listed = self.tags.range((tag.into(), first)..).take_while(move |(t, _)| **t == *tag);
+        listed.filter_map(|&(_, slot)| Some((slot, self.get(slot as usize)?.clone())))
     }
 
     /// Removes an entry whose life has ended.

@@ -11,7 +11,10 @@ use std::{
 use hashbrown::HashTable;
 use tokio::task::yield_now;
 
-use super::{Displaced, Entry, Eviction, Sizing, Variants, ledger::Ledger};
+use super::{
+    Displaced, Entry, Eviction, EvictionCause, Listener, Sizing, Variants, ledger::Ledger,
+    replaced_because,
+};
 use crate::{
     entry::Target,
     random,
@@ -34,11 +37,13 @@ pub(crate) struct Memory<H> {
     hasher: foldhash::fast::SeedableRandomState,
     shards: [Shard<H>; SHARDS],
     ledger: Mutex<Ledger<H>>,
+    listener: Listener<H>,
 }
 
-impl<H: Send + Sync + 'static> Memory<H> {
-    pub(super) fn new(sizing: Sizing) -> Self {
+impl<H: Clone + Send + Sync + 'static> Memory<H> {
+    pub(super) fn new(sizing: Sizing, listener: Listener<H>) -> Self {
         Self {
+            listener,
             sizing,
             hasher: random::table_hasher(),
             shards: std::array::from_fn(|_| Shard(RwLock::default())),
@@ -118,6 +123,14 @@ impl<H: Send + Sync + 'static> Memory<H> {
         replaced.iter().for_each(|old| remove_from(&mut table, old));
         table.insert_unique(entry.hash, entry, |entry| entry.hash);
         drop((table, ledger));
+        for old in &evicted {
+            let has_ended = old.item.life.end() <= now;
+            self.listener.tell(
+                old,
+                if has_ended { EvictionCause::Expired } else { EvictionCause::Capacity },
+            );
+        }
+        replaced.iter().for_each(|old| self.listener.tell(old, replaced_because(old, now)));
         evicted.extend(replaced);
         evicted
     }
@@ -126,10 +139,48 @@ impl<H: Send + Sync + 'static> Memory<H> {
         remove_from(&mut self.shard(entry.hash).write(), entry);
     }
 
-    pub(super) fn discard(&self, entry: &Arc<Entry<H>>) {
+    pub(super) fn discard(&self, entry: &Arc<Entry<H>>, cause: EvictionCause) {
         let mut ledger = self.ledger.lock();
         if ledger.remove(entry) {
             self.unlist(entry);
+            drop(ledger);
+            self.listener.tell(entry, cause);
+        }
+    }
+
+    fn expire_entry(&self, old: &Arc<Entry<H>>, now: Tick) {
+        if old.item.life.expires <= now {
+            return;
+        }
+        let (new, mut ledger) = (Arc::new(old.expired_by(now)), self.ledger.lock());
+        if ledger.swap(old, new.clone()) {
+            let mut table = self.shard(new.hash).write();
+            remove_from(&mut table, old);
+            table.insert_unique(new.hash, new, |entry| entry.hash);
+        }
+    }
+
+    pub(super) async fn expire(&self, target: &Target, now: Tick) {
+        match target {
+            Target::Key(key) => self.variants(key).iter().for_each(|e| self.expire_entry(e, now)),
+            Target::Tag(tag) => {
+                let mut first = 0;
+                loop {
+                    let batch: Vec<_> = self.ledger.lock().tagged(tag, first).take(BATCH).collect();
+                    batch.iter().for_each(|(_, entry)| self.expire_entry(entry, now));
+                    let Some((last, _)) = batch.get(BATCH - 1) else { return };
+                    first = last + 1;
+                    yield_now().await;
+                }
+            }
+            Target::Prefix(_) | Target::All => {
+                self.scan(|entry| {
+                    if entry.key.starts_with(target.bytes()) {
+                        self.expire_entry(entry, now);
+                    }
+                })
+                .await;
+            }
         }
     }
 
@@ -138,15 +189,22 @@ impl<H: Send + Sync + 'static> Memory<H> {
     }
 
     pub(super) async fn remove(&self, target: &Target) {
+        let cause = EvictionCause::Removed;
         match target {
-            Target::Key(key) => self.variants(key).iter().for_each(|entry| self.discard(entry)),
+            Target::Key(key) => {
+                self.variants(key).iter().for_each(|entry| self.discard(entry, cause))
+            }
             Target::Tag(tag) => {
-                self.drain(|ledger| ledger.first_tagged(tag).filter(|e| ledger.remove(e))).await;
+                let pop = |ledger: &mut Ledger<H>| {
+                    let (_, entry) = ledger.tagged(tag, 0).next()?;
+                    ledger.remove(&entry).then_some(entry)
+                };
+                self.drain(cause, pop).await;
             }
             Target::Prefix(prefix) => {
                 self.scan(|entry| {
                     if entry.key.starts_with(prefix) {
-                        self.discard(entry);
+                        self.discard(entry, cause);
                     }
                 })
                 .await;
@@ -156,17 +214,22 @@ impl<H: Send + Sync + 'static> Memory<H> {
     }
 
     pub(super) async fn sweep(&self, now: Tick) {
-        self.drain(|ledger| ledger.pop_ended(now)).await;
+        self.drain(EvictionCause::Expired, |ledger| ledger.pop_ended(now)).await;
     }
 
     /// Unlists whatever `pop` takes out of the ledger, until it has no more.
-    async fn drain(&self, mut pop: impl FnMut(&mut Ledger<H>) -> Option<Arc<Entry<H>>>) {
+    async fn drain(
+        &self,
+        cause: EvictionCause,
+        mut pop: impl FnMut(&mut Ledger<H>) -> Option<Arc<Entry<H>>>,
+    ) {
         loop {
             let batch: Vec<_> = {
                 let mut ledger = self.ledger.lock();
                 let popped = std::iter::from_fn(|| pop(&mut ledger)).take(BATCH);
                 popped.inspect(|entry| self.unlist(entry)).collect()
             };
+            batch.iter().for_each(|entry| self.listener.tell(entry, cause));
             if batch.len() < BATCH {
                 return;
             }
@@ -196,9 +259,12 @@ impl<H: Send + Sync + 'static> Memory<H> {
             self.shards.iter().map(|s| std::mem::take(&mut *s.0.write())).collect();
         let old = ledger.take();
         drop(ledger);
-        let is_large = old.slots() > 16 * BATCH;
+        let (is_large, listener) = (old.slots() > 16 * BATCH, self.listener.clone());
         let free = move || {
-            old.entries().for_each(|entry| entry.leave_store());
+            for entry in old.entries() {
+                entry.leave_store();
+                listener.tell(entry, EvictionCause::Removed);
+            }
             drop(tables);
         };
         if is_large { drop(tokio::task::spawn_blocking(free)) } else { free() }

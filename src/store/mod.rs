@@ -4,6 +4,7 @@ mod custom;
 mod entry;
 mod ghosts;
 mod ledger;
+mod listener;
 mod memory;
 #[cfg(test)]
 mod tests;
@@ -12,9 +13,12 @@ use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use smallvec::SmallVec;
 
-pub use self::custom::{Store, Stored};
-pub(crate) use self::entry::Entry;
 use self::{custom::Custom, memory::Memory};
+pub use self::{
+    custom::{Store, Stored},
+    listener::EvictionCause,
+};
+pub(crate) use self::{entry::Entry, listener::Listener};
 use crate::{entry::Target, stats::StoreStats, time::Tick};
 
 /// Which entry the built-in store gives up when it is full and none has expired.
@@ -63,6 +67,11 @@ impl Sizing {
     }
 }
 
+/// Why an entry goes when a new one for its key arrives.
+fn replaced_because<H>(old: &Entry<H>, now: Tick) -> EvictionCause {
+    if old.item.life.end() <= now { EvictionCause::Expired } else { EvictionCause::Replaced }
+}
+
 pub(crate) struct Storage<H> {
     sizing: Sizing,
     kind: Kind<H>,
@@ -73,11 +82,15 @@ enum Kind<H> {
     Custom(Custom<H>),
 }
 
-impl<H: Send + Sync + 'static> Storage<H> {
-    pub(crate) fn new(sizing: Sizing, custom: Option<Arc<dyn Store>>) -> Self {
+impl<H: Clone + Send + Sync + 'static> Storage<H> {
+    pub(crate) fn new(
+        sizing: Sizing,
+        custom: Option<Arc<dyn Store>>,
+        listener: Listener<H>,
+    ) -> Self {
         let kind = match custom {
-            Some(store) => Kind::Custom(Custom::new(sizing, store)),
-            None => Kind::Memory(Box::new(Memory::new(sizing))),
+            Some(store) => Kind::Custom(Custom::new(sizing, store, listener)),
+            None => Kind::Memory(Box::new(Memory::new(sizing, listener))),
         };
         Self { sizing, kind }
     }
@@ -132,28 +145,28 @@ impl<H: Send + Sync + 'static> Storage<H> {
         let fitting = u32::try_from(weight).ok().filter(|_| weight <= self.capacity(hot).min(room));
         match (&self.kind, fitting) {
             (Kind::Memory(store), Some(weight)) => store.insert(entry, weight, room, now, replaces),
-            (Kind::Custom(store), Some(weight)) => store.insert(entry, weight, replaces),
+            (Kind::Custom(store), Some(weight)) => store.insert(entry, weight, now, replaces),
             (_, None) => {
                 let mut outdated = self.variants(&entry.key);
                 outdated.retain(|old| replaces(&entry.item.head, &old.item.head));
-                outdated.iter().for_each(|old| self.discard(old));
+                outdated.iter().for_each(|old| self.discard(old, replaced_because(old, now)));
                 outdated.into_iter().chain([Arc::new(entry)]).collect()
             }
         }
     }
 
     /// Removes this very entry, if it is still stored.
-    pub(crate) fn discard(&self, entry: &Arc<Entry<H>>) {
+    pub(crate) fn discard(&self, entry: &Arc<Entry<H>>, cause: EvictionCause) {
         match &self.kind {
-            Kind::Memory(store) => store.discard(entry),
-            Kind::Custom(store) => store.discard(entry),
+            Kind::Memory(store) => store.discard(entry, cause),
+            Kind::Custom(store) => store.discard(entry, cause),
         }
     }
 
     /// Keeps an entry that another member now owns as a hot copy, if there is room for one.
     pub(crate) fn demote(&self, entry: &Arc<Entry<H>>) {
         match &self.kind {
-            _ if self.sizing.hot_memory == 0 => self.discard(entry),
+            _ if self.sizing.hot_memory == 0 => self.discard(entry, EvictionCause::Capacity),
             Kind::Memory(store) => store.demote(entry),
             Kind::Custom(_) => entry.hot.store(true, Relaxed),
         }
@@ -163,6 +176,15 @@ impl<H: Send + Sync + 'static> Storage<H> {
         match &self.kind {
             Kind::Memory(store) => store.remove(target).await,
             Kind::Custom(store) => store.remove(target),
+        }
+    }
+
+    /// Makes the entries that `target` matches expire `now`. Each is replaced by a copy, which a
+    /// [`Self::remove`] that had already found the original would miss, so the two must not overlap.
+    pub(crate) async fn expire(&self, target: &Target, now: Tick) {
+        match &self.kind {
+            Kind::Memory(store) => store.expire(target, now).await,
+            Kind::Custom(store) => store.expire(target, now),
         }
     }
 
@@ -179,7 +201,7 @@ impl<H: Send + Sync + 'static> Storage<H> {
             Kind::Memory(store) => store.sweep(now).await,
             Kind::Custom(store) => store.scan(|entry| {
                 if entry.item.life.end() <= now {
-                    store.discard(entry);
+                    store.discard(entry, EvictionCause::Expired);
                 }
             }),
         }

@@ -14,7 +14,7 @@ fn at(seconds: u64) -> Tick {
 fn store(entries: usize, eviction: Eviction) -> Storage<u32> {
     let sizing =
         Sizing { memory: entries * 100, hot_memory: entries * 20, max_variants: 3, eviction };
-    Storage::new(sizing, None)
+    Storage::new(sizing, None, Listener::default())
 }
 
 fn entry(key: u32, value: u32, expires: Tick, tags: &[u8]) -> Entry<u32> {

@@ -1,11 +1,11 @@
 //! A typed cache seen as bytes, for the endpoints that other languages call.
 
-use std::{fmt::Display, time::Duration};
+use std::{fmt::Display, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
 
-use super::{Cache, Error, Key, KeyBuffer, Loaded, load::miss};
+use super::{Cache, Error, Key, KeyBuffer, Loaded, load::miss, policy::Query};
 use crate::{Cluster, WriteError, group::Read, peer::message::Want, time::Tick};
 
 /// An encoded value, and how long it has left. `None` leaves a new one's life to the group.
@@ -88,7 +88,8 @@ where
                 #[cfg(feature = "go")]
                 Reach::Here => Read::new(Want::Read).owning(),
             };
-            let item = miss(&self.group, key, context, read, self.loader.clone().load(typed))
+            let query = Arc::new(Query { context, seat: None });
+            let item = miss(&self.group, key, query.clone(), read, self.loader.load(typed, query))
                 .await
                 .map_err(|error| match error {
                     Error::KeyTooLarge => Problem::BadRequest(error.to_string()),
@@ -128,7 +129,7 @@ where
                 Reach::Cluster => self.store(key, loaded, true).await?,
                 #[cfg(feature = "go")]
                 Reach::Here => {
-                    let answer = self.group.policy.lifetimes.admit(loaded, self.group.clock.now());
+                    let answer = self.group.policy.admission.admit(loaded);
                     let item = (answer.share == crate::entry::Share::Store).then_some(answer.item);
                     self.group.write_here(key, item).await?;
                 }

@@ -136,6 +136,42 @@ macro_rules! tuple_keys {
 
 tuple_keys!((A 0, B 1) (A 0, B 1, C 2) (A 0, B 1, C 2, D 3));
 
+/// The first parts of the tuple `K`. See
+/// [`remove_starting_with`](crate::ClusterCacheLayer::remove_starting_with).
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not the start of the key `{K}`",
+    note = "give a shorter tuple with the same types, such as `&(tenant,)`"
+)]
+pub trait Prefix<K> {
+    /// Writes the bytes that such keys start with.
+    fn write(&self, buffer: &mut KeyBuffer);
+}
+
+macro_rules! prefixes {
+    ($(($($part:ident $index:tt),*) $($rest:ident)*;)*) => {$(
+        impl<$($part: Key,)* $($rest),*> Prefix<($($part,)* $($rest,)*)> for ($($part,)*) {
+            fn write(&self, buffer: &mut KeyBuffer) {
+                buffer$(.part(&self.$index))*;
+            }
+        }
+    )*};
+}
+
+prefixes! {
+    (A 0) B;
+    (A 0) B C;
+    (A 0) B C D;
+    (A 0, B 1) C;
+    (A 0, B 1) C D;
+    (A 0, B 1, C 2) D;
+}
+
+impl<K, P: Prefix<K>> Prefix<WithContext<K>> for P {
+    fn write(&self, buffer: &mut KeyBuffer) {
+        Prefix::<K>::write(self, buffer);
+    }
+}
+
 /// A key with context for its loader, such as a trace id. Readers with equal keys share one load,
 /// which gets the context of the first, so the context must not change the value.
 #[derive(Clone, PartialEq, Eq)]

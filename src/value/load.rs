@@ -4,46 +4,76 @@ use std::{fmt::Display, future::Ready, sync::Arc};
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
-use parking_lot::Mutex;
 use tower::{Service, ServiceExt};
 
-use super::{Error, IntoLoaded, Key, KeyBuffer, Loaded, Values, policy::Lifetimes};
+use super::{
+    Error, IntoLoaded, Key, KeyBuffer, Values,
+    error::LoadError,
+    loader::Loader,
+    policy::{Admission, Head, Query},
+};
 use crate::{
     entry::{Answer, Item},
-    error::Failure,
-    group::{Group, Load, OwnerLoad, Prepared, Read, Requester, Stale},
+    error::Fault,
+    group::{Group, Load, OwnerLoad, Read, Requester, Stale, Tether},
     layer::{LoadThrough, ResponseFuture, Serve},
     limits,
     peer::message::Want,
-    time::Clock,
 };
 
 pub(super) type ValueGroup<K, V> = Arc<Group<Values<K, V>>>;
+pub(super) type LoadResult<V, E> = Result<Answer<Head<V>>, LoadError<E>>;
 
-/// A load that has not started: futures do nothing until they are polled.
-pub(super) struct ValueLoad<F> {
-    load: F,
-    lifetimes: Lifetimes,
-    clock: Clock,
+impl<V> Admission<V> {
+    pub(super) fn judge<E: Display + 'static>(
+        &self,
+        result: Result<impl IntoLoaded<V>, E>,
+    ) -> LoadResult<V, E> {
+        result.map(|value| self.admit(value.into_loaded())).map_err(|e| self.errors.describe(e))
+    }
 }
 
-impl<K, V, E, F> Load<Values<K, V>> for ValueLoad<F>
-where
-    K: 'static,
-    V: Send + Sync + 'static,
-    E: Display + Send + 'static,
-    F: Future<Output = Result<Loaded<V>, E>> + Send + 'static,
+/// A load that has not started: futures do nothing until they are polled.
+pub(super) struct ValueLoad<V, E> {
+    pub(super) load: BoxFuture<'static, LoadResult<V, E>>,
+    pub(super) tether: Option<Tether>,
+    pub(super) is_batched: bool,
+}
+
+impl<V, E> ValueLoad<V, E> {
+    pub(super) fn new(load: impl Future<Output = LoadResult<V, E>> + Send + 'static) -> Self {
+        Self { load: Box::pin(load), tether: None, is_batched: false }
+    }
+}
+
+impl<K: 'static, V: Send + Sync + 'static, E: Send + 'static> Load<Values<K, V>>
+    for ValueLoad<V, E>
 {
-    type Error = E;
+    type Error = LoadError<E>;
 
-    async fn run(self, _: Stale<Values<K, V>>, _: bool) -> Result<Answer<Option<Arc<V>>>, E> {
-        let loaded = self.load.await?;
-        Ok(self.lifetimes.admit(loaded, self.clock.now()))
+    fn run(self, _: Stale<Values<K, V>>, _: bool) -> impl Future<Output = LoadResult<V, E>> + Send {
+        self.load
     }
 
-    fn describe(error: &E) -> Failure {
-        Failure::Load(error.to_string().into())
+    fn tether(&self) -> Option<Tether> {
+        self.tether.clone()
     }
+
+    fn needs_caller(&self) -> bool {
+        self.tether.is_some()
+    }
+
+    fn is_batched(&self) -> bool {
+        self.is_batched
+    }
+
+    fn describe(error: &LoadError<E>) -> Fault {
+        error.fault.clone()
+    }
+}
+
+pub(super) fn bytes_of(key: &(impl Key + ?Sized)) -> Bytes {
+    Bytes::copy_from_slice(key.encode(&mut KeyBuffer::default()))
 }
 
 #[inline]
@@ -56,26 +86,32 @@ pub(super) fn hit<K: 'static, V: Send + Sync + 'static, E>(
     head.map(|value| value.ok_or(Error::NotFound))
 }
 
-pub(super) async fn miss<K: 'static, V: Send + Sync + 'static, E: Display + Send + 'static>(
+/// Boxed, so that a hit does not carry the whole read path's state around. That also shows the
+/// future to be `Send` here, for every `E`: rustc cannot in a caller whose `E` has a lifetime in it,
+/// as `Box<dyn Error>` does.
+pub(super) fn miss<K: 'static, V: Send + Sync + 'static, E: Send + 'static>(
     group: &ValueGroup<K, V>,
     key: Bytes,
-    context: Bytes,
+    query: Arc<Query>,
     read: Read,
-    load: impl Future<Output = Result<Loaded<V>, E>> + Send + 'static,
-) -> Result<Item<Option<Arc<V>>>, Error<E>> {
-    if key.len() > limits::KEY || context.len() > limits::HEADERS {
-        return Err(Error::KeyTooLarge);
-    } else if group.node().is_closed() {
-        return Err(Error::Closed);
-    }
-    let load = ValueLoad { load, lifetimes: group.policy.lifetimes, clock: group.clock };
-    match group.read(key, Arc::new(context), Requester::Caller(load), read).await {
-        Ok(answer) => Ok(answer.item),
-        Err(unanswered) => Err(match unanswered.into_failure() {
-            (_, Some(error)) => Error::Load(error),
-            (failure, None) => Error::Failed(failure),
-        }),
-    }
+    load: ValueLoad<V, E>,
+) -> BoxFuture<'_, Result<Item<Head<V>>, Error<E>>> {
+    Box::pin(async move {
+        if key.len() > limits::KEY || query.context.len() > limits::HEADERS {
+            return Err(Error::KeyTooLarge);
+        } else if group.node().is_closed() {
+            return Err(Error::Closed);
+        }
+        let outcome = group.read(key, query, Requester::Caller(load), read).await;
+        outcome.map(|answer| answer.item).map_err(|unanswered| {
+            let (fault, own) = unanswered.into_failure();
+            group.policy.admission.errors.for_caller(own.unwrap_or(fault.into()))
+        })
+    })
+}
+
+pub(super) fn found<V, E>(item: Item<Head<V>>) -> Result<Arc<V>, Error<E>> {
+    item.head.ok_or(Error::NotFound)
 }
 
 impl<K, V, S> Serve<K, S> for Values<K, V>
@@ -96,74 +132,13 @@ where
         if let Some(result) = hit(group, key) {
             return ResponseFuture::ready(result);
         }
-        let (group, key, context) = (group.clone(), Bytes::copy_from_slice(key), request.context());
-        let call = inner.clone().oneshot(request);
-        let load = async { call.await.map(IntoLoaded::into_loaded) };
+        let (group, key) = (group.clone(), Bytes::copy_from_slice(key));
+        let query = Arc::new(Query { context: request.context(), seat: None });
+        let (call, admission) = (inner.clone().oneshot(request), group.policy.admission.clone());
+        let load = ValueLoad::new(async move { admission.judge(call.await) });
         ResponseFuture::miss(async move {
-            miss(&group, key, context, Read::new(Want::Read), load)
-                .await?
-                .head
-                .ok_or(Error::NotFound)
+            found(miss(&group, key, query, Read::new(Want::Read), load).await?)
         })
-    }
-}
-
-type Call<K, V, E> = dyn Fn(K) -> BoxFuture<'static, Result<Loaded<V>, E>> + Send + Sync;
-
-/// A loader with its type erased.
-pub(super) struct Loader<K, V, E> {
-    call: Box<Call<K, V, E>>,
-    lifetimes: Lifetimes,
-    clock: Clock,
-}
-
-impl<K: Send + 'static, V: Send + Sync + 'static, E: 'static> Loader<K, V, E> {
-    pub(super) fn new<S>(group: &ValueGroup<K, V>, service: S) -> Arc<Self>
-    where
-        S: Service<K, Response: IntoLoaded<V>, Error = E, Future: Send> + Clone + Send + 'static,
-    {
-        // Only locked to clone it, so that the service need not be `Sync`.
-        let service = Mutex::new(service);
-        let call = move |key| -> BoxFuture<'static, _> {
-            let call = service.lock().clone().oneshot(key);
-            Box::pin(async { call.await.map(IntoLoaded::into_loaded) })
-        };
-        Arc::new(Self {
-            call: Box::new(call),
-            lifetimes: group.policy.lifetimes,
-            clock: group.clock,
-        })
-    }
-
-    pub(super) async fn load(self: Arc<Self>, key: K) -> Result<Loaded<V>, E> {
-        (self.call)(key).await
-    }
-}
-
-impl<K, V, E> OwnerLoad<Values<K, V>> for Loader<K, V, E>
-where
-    K: Key + Send + 'static,
-    V: Send + Sync + 'static,
-    E: Display + Send + 'static,
-{
-    fn prepare<'a>(
-        &'a self,
-        key: &'a Bytes,
-        context: &'a Bytes,
-        _: Stale<Values<K, V>>,
-    ) -> BoxFuture<'a, Option<Prepared<Values<K, V>>>> {
-        // A key that decodes to another, as "007" does to 7, must not get that one's value.
-        let same = |request: &K| request.encode(&mut KeyBuffer::default()) == key;
-        let prepared =
-            K::decode(key, context).filter(same).map(|request| -> Prepared<Values<K, V>> {
-                let (load, lifetimes, clock) = ((self.call)(request), self.lifetimes, self.clock);
-                Box::pin(async move {
-                    let loaded =
-                        load.await.map_err(|error| Failure::Load(error.to_string().into()))?;
-                    Ok(lifetimes.admit(loaded, clock.now()))
-                })
-            });
-        Box::pin(std::future::ready(prepared))
     }
 }
 
@@ -175,6 +150,6 @@ where
     S::Error: Display + Send + 'static,
 {
     fn owner_load(group: &ValueGroup<K, V>, service: S) -> Arc<dyn OwnerLoad<Self>> {
-        Loader::new(group, service)
+        Loader::of_service(group, service)
     }
 }

@@ -1,13 +1,13 @@
 //! What a loader returns.
 
-use std::{fmt, time::Duration};
+use std::{fmt, sync::Arc, time::Duration};
 
 /// A value, or the lack of one, with its own lifetime and tags.
 ///
 /// A loader that needs neither can return a plain `V`, or an `Option<V>`.
 #[must_use]
 pub struct Loaded<V> {
-    pub(super) value: Option<V>,
+    pub(super) value: Option<Arc<V>>,
     /// `None` leaves it to the group.
     pub(super) ttl: Option<Duration>,
     pub(super) tags: Vec<Box<[u8]>>,
@@ -16,6 +16,11 @@ pub struct Loaded<V> {
 impl<V> Loaded<V> {
     /// A value with the group's TTL.
     pub fn new(value: V) -> Self {
+        Self::from_arc(Arc::new(value))
+    }
+
+    /// Like [`new`](Self::new), for a value that a read gave.
+    pub fn from_arc(value: Arc<V>) -> Self {
         Self { value: Some(value), ttl: None, tags: Vec::new() }
     }
 
@@ -52,10 +57,10 @@ impl<V> fmt::Debug for Loaded<V> {
     }
 }
 
-/// `V`, `Option<V>` or [`Loaded<V>`].
+/// `V`, `Arc<V>`, `Option<V>` or [`Loaded<V>`].
 #[diagnostic::on_unimplemented(
     message = "this cache holds `{V}`, but it is being given `{Self}`",
-    note = "give it `{V}`, `Option<{V}>` or `Loaded<{V}>`"
+    note = "give it `{V}`, `Arc<{V}>`, `Option<{V}>` or `Loaded<{V}>`"
 )]
 pub trait IntoLoaded<V> {
     /// The result in full.
@@ -65,6 +70,12 @@ pub trait IntoLoaded<V> {
 impl<V> IntoLoaded<V> for V {
     fn into_loaded(self) -> Loaded<V> {
         Loaded::new(self)
+    }
+}
+
+impl<V> IntoLoaded<V> for Arc<V> {
+    fn into_loaded(self) -> Loaded<V> {
+        Loaded::from_arc(self)
     }
 }
 

@@ -23,16 +23,22 @@
 //! error is [`Error`]. Give the inner service to [`PeerService::loader`](crate::PeerService::loader)
 //! for owners to load with; a [`Cache`] does that by itself.
 
+mod batch;
 mod builder;
 mod cache;
+mod causes;
 #[cfg(feature = "kv")]
 pub(crate) mod encoded;
 mod encoding;
 mod error;
+mod get_with;
 mod key;
 mod load;
 mod loaded;
+mod loader;
 pub(crate) mod policy;
+#[cfg(feature = "serde")]
+pub(crate) mod serialized;
 mod write;
 
 #[cfg(feature = "json")]
@@ -41,11 +47,15 @@ pub use self::encoding::Json;
 pub use self::encoding::MessagePack;
 #[cfg(feature = "protobuf")]
 pub use self::encoding::Protobuf;
+#[cfg(feature = "serde")]
+pub use self::serialized::Serialized;
 pub use self::{
     cache::Cache,
+    causes::Causes,
     encoding::{Encoding, Raw, Text},
     error::Error,
-    key::{Key, KeyBuffer, WithContext},
+    key::{Key, KeyBuffer, Prefix, WithContext},
     loaded::{IntoLoaded, Loaded},
     policy::Values,
 };
+pub use crate::store::EvictionCause;

@@ -4,14 +4,16 @@ use std::{fmt, marker::PhantomData, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 
-use super::{Encoding, Loaded};
+use super::{Encoding, Loaded, error::ErrorFormat};
 use crate::{
     body::{Content, Payload},
     codec::{Reader, allocated},
     entry::{Answer, Item, Share},
     error::BoxError,
-    group::Rules,
-    time::{Lifetime, Tick},
+    group::{Parties, Rules, Seat},
+    peer::message::PartyMark,
+    store::Listener,
+    time::{Clock, Lifetime, Tick},
 };
 
 /// Opens every encoded head and query: the policy, and its format's version.
@@ -22,10 +24,32 @@ pub struct Values<K, V> {
     pub(super) encoding: Box<dyn Encoding<V>>,
     pub(super) weigher: Option<Weigher<V>>,
     pub(super) on_push: Option<OnPush<V>>,
-    pub(super) lifetimes: Lifetimes,
+    pub(super) listener: Listener<Head<V>>,
+    pub(super) admission: Arc<Admission<V>>,
+    pub(super) parties: Parties,
     pub(super) key: PhantomData<fn(K)>,
 }
 
+/// `None` is a remembered "not found".
+pub(super) type Head<V> = Option<Arc<V>>;
+
+/// What the owner needs beside the key.
+#[derive(Debug, Default)]
+pub struct Query {
+    pub(super) context: Bytes,
+    /// Present if the read is one of a `get_many` with a batch loader.
+    pub(super) seat: Option<Seat>,
+}
+
+/// What makes a loader's result into the group's. Loads hold this, and not the group.
+pub(super) struct Admission<V> {
+    pub(super) clock: Clock,
+    pub(super) lifetimes: Lifetimes,
+    pub(super) tagger: Option<Tagger<V>>,
+    pub(super) errors: ErrorFormat,
+}
+
+pub(super) type Tagger<V> = Box<dyn Fn(&V, &mut Vec<Box<[u8]>>) + Send + Sync>;
 pub(super) type Weigher<V> = Box<dyn Fn(&V) -> usize + Send + Sync>;
 pub(super) type OnPush<V> = Box<dyn Fn(&[u8], V) -> Option<V> + Send + Sync>;
 
@@ -52,8 +76,17 @@ impl Default for Lifetimes {
     }
 }
 
+impl<V> Admission<V> {
+    pub(super) fn admit(&self, mut loaded: Loaded<V>) -> Answer<Head<V>> {
+        if let Some((tag, value)) = self.tagger.as_ref().zip(loaded.value.as_ref()) {
+            tag(value, &mut loaded.tags);
+        }
+        self.lifetimes.admit(loaded, self.clock.now())
+    }
+}
+
 impl Lifetimes {
-    pub(super) fn admit<V>(&self, loaded: Loaded<V>, now: Tick) -> Answer<Option<Arc<V>>> {
+    fn admit<V>(&self, loaded: Loaded<V>, now: Tick) -> Answer<Head<V>> {
         let found = loaded.value.is_some();
         let mut ttl = loaded.ttl.unwrap_or(if found { self.ttl } else { self.not_found_ttl });
         let share = if ttl.is_zero() { Share::Once } else { Share::Store };
@@ -68,18 +101,29 @@ impl Lifetimes {
             life.while_refreshing = self.stale_while_revalidate.into();
             life.if_error = self.stale_if_error.into();
         }
-        let item =
-            Item { head: loaded.value.map(Arc::new), life, tags: loaded.tags.iter().collect() };
+        let item = Item { head: loaded.value, life, tags: loaded.tags.iter().collect() };
         Answer::new(item, share, Payload::empty())
     }
 }
 
 impl<K: 'static, V: Send + Sync + 'static> Rules for Values<K, V> {
-    /// `None` is a remembered "not found".
-    type Head = Option<Arc<V>>;
-    /// The context.
-    type Query = Bytes;
+    type Head = Head<V>;
+    type Query = Query;
     type Variant = ();
+
+    const HAS_TYPED_KEYS: bool = true;
+
+    fn seat<'a>(&self, query: &'a Query) -> Option<&'a Seat> {
+        query.seat.as_ref()
+    }
+
+    fn give_seat(&self, query: &mut Query, mark: PartyMark) {
+        query.seat = Some(self.parties.seat(mark));
+    }
+
+    fn listener(&self) -> Listener<Self::Head> {
+        self.listener.clone()
+    }
 
     fn for_store(&self, head: &Self::Head, _: &Content) -> Option<(Self::Head, usize)> {
         let Some(value) = head else { return Some((None, 0)) };
@@ -100,7 +144,7 @@ impl<K: 'static, V: Send + Sync + 'static> Rules for Values<K, V> {
         }
     }
 
-    fn encode_query(&self, context: &Bytes) -> Bytes {
+    fn encode_query(&self, Query { context, .. }: &Query) -> Bytes {
         if context.is_empty() {
             Bytes::from_static(&FORMAT)
         } else {
@@ -108,10 +152,10 @@ impl<K: 'static, V: Send + Sync + 'static> Rules for Values<K, V> {
         }
     }
 
-    fn decode_query(&self, bytes: Bytes) -> Result<Bytes, BoxError> {
+    fn decode_query(&self, bytes: Bytes) -> Result<Query, BoxError> {
         let mut input = Reader(bytes);
         input.expect(&FORMAT)?;
-        Ok(input.rest())
+        Ok(Query { context: input.rest(), seat: None })
     }
 
     fn encode_head(&self, head: &Self::Head, _: Tick) -> Result<Bytes, BoxError> {
@@ -130,7 +174,9 @@ impl<K: 'static, V: Send + Sync + 'static> Rules for Values<K, V> {
 
 impl<K, V> fmt::Debug for Values<K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Values").field("lifetimes", &self.lifetimes).finish_non_exhaustive()
+        f.debug_struct("Values")
+            .field("lifetimes", &self.admission.lifetimes)
+            .finish_non_exhaustive()
     }
 }
 
@@ -155,8 +201,8 @@ mod tests {
             assert_eq!(policy.decode_head(bytes.into(), Tick::ZERO).unwrap(), head);
         }
         assert!(policy.decode_head("V\x02\x01hi".into(), Tick::ZERO).is_err());
-        assert_eq!(policy.encode_query(&"c".into()), "V\x01c");
-        assert_eq!(policy.decode_query("V\x01c".into()).unwrap(), "c");
+        assert_eq!(policy.encode_query(&Query { context: "c".into(), seat: None }), "V\x01c");
+        assert_eq!(policy.decode_query("V\x01c".into()).unwrap().context, "c");
         assert_eq!(
             (String::from("a"), -12).encode(&mut KeyBuffer::default()),
             b"\0\0\0\x01a\0\0\0\x03-12"

@@ -4,18 +4,14 @@ use std::{borrow::Borrow, sync::Arc};
 
 use bytes::Bytes;
 
-use super::{IntoLoaded, Key, KeyBuffer, Loaded, Values};
+use super::{IntoLoaded, Key, KeyBuffer, Loaded, Prefix, Values, load::bytes_of};
 use crate::{
     ClusterCacheLayer, WriteError,
-    entry::{Share, Target},
+    entry::{Effect, Share, Target},
     group::{NoLoad, Read, Requester},
     limits,
     peer::message::Want,
 };
-
-fn bytes_of(key: &(impl Key + ?Sized)) -> Bytes {
-    Bytes::copy_from_slice(key.encode(&mut KeyBuffer::default()))
-}
 
 impl<K: 'static, V: Send + Sync + 'static> ClusterCacheLayer<Values<K, V>> {
     /// The value under `key` if this node or its owner has it. It never loads, on any member.
@@ -47,7 +43,8 @@ impl<K: 'static, V: Send + Sync + 'static> ClusterCacheLayer<Values<K, V>> {
     }
 
     /// Stores a value at its owner, and removes older ones from every member. Give it a
-    /// [`Loaded`](super::Loaded) to choose its TTL or tags.
+    /// [`Loaded`](super::Loaded) to choose its TTL or tags: it keeps none of the older value's, and
+    /// gets only those of [`Builder::tags`](crate::Builder::tags) by itself.
     ///
     /// Of concurrent writes to a key, the one that reaches the owner last wins everywhere. With
     /// Redis, it is the one that reaches Redis last, and nodes with no peers are sent the value.
@@ -82,10 +79,10 @@ impl<K: 'static, V: Send + Sync + 'static> ClusterCacheLayer<Values<K, V>> {
         value: Loaded<V>,
         push: bool,
     ) -> Result<(), WriteError> {
-        let answer = self.group.policy.lifetimes.admit(value, self.group.clock.now());
+        let answer = self.group.policy.admission.admit(value);
         match answer.share {
             Share::Store => self.group.set(key, answer.item, push).await,
-            _ => self.group.remove_everywhere(vec![Target::Key(key)]).await,
+            _ => self.group.remove_everywhere(vec![Target::Key(key)], Effect::Remove).await,
         }
     }
 
@@ -108,7 +105,7 @@ impl<K: 'static, V: Send + Sync + 'static> ClusterCacheLayer<Values<K, V>> {
     where
         K: Borrow<Q>,
     {
-        self.group.remove_everywhere(vec![Target::Key(bytes_of(key))]).await
+        self.invalidate(vec![Target::Key(bytes_of(key))]).await
     }
 
     /// Removes several keys on every member, with one round trip to each.
@@ -120,15 +117,21 @@ impl<K: 'static, V: Send + Sync + 'static> ClusterCacheLayer<Values<K, V>> {
         K: Borrow<Q>,
     {
         let targets = keys.into_iter().map(|key| Target::Key(bytes_of(key))).collect();
-        self.group.remove_everywhere(targets).await
+        self.invalidate(targets).await
     }
 
     /// Removes every key whose bytes start with `prefix`, on every member. It looks at each
     /// entry, so prefer tags for frequent removals.
     pub async fn remove_prefix(&self, prefix: impl AsRef<[u8]>) -> Result<(), WriteError> {
-        self.group
-            .remove_everywhere(vec![Target::Prefix(Bytes::copy_from_slice(prefix.as_ref()))])
-            .await
+        self.invalidate(vec![Target::Prefix(Bytes::copy_from_slice(prefix.as_ref()))]).await
+    }
+
+    /// Removes every tuple whose first parts are these, on every member: `&(tenant,)` for keys such
+    /// as `(tenant, user)`. Like [`remove_prefix`](Self::remove_prefix), it looks at each entry.
+    pub async fn remove_starting_with(&self, parts: &impl Prefix<K>) -> Result<(), WriteError> {
+        let mut buffer = KeyBuffer::default();
+        parts.write(&mut buffer);
+        self.remove_prefix(buffer.bytes()).await
     }
 
     /// The id of the member that answers for `key` now.

@@ -1,11 +1,15 @@
 //! The admin service.
 
 use axum::{Router, body::Body};
-use cluster_cache::{ClusterCacheLayer, admin::Admin};
+use cluster_cache::{
+    ClusterCacheLayer,
+    admin::Admin,
+    value::{Key, Serialized, Text, Values},
+};
 use serde_json::{Value, json};
 use tower::ServiceExt;
 
-use crate::support::site::*;
+use crate::support::{site::*, *};
 
 const LOCAL: &str = "host: 127.0.0.1:6001\ncontent-type: application/json";
 
@@ -49,6 +53,44 @@ async fn purge_removes_and_names_who_missed_it() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_typed_key_is_purged_by_its_json_and_softly_if_asked() {
+    async fn check<K: Key + 'static>(key: K, other: K, json: Value) {
+        let fleet = Fleet::new(2).await;
+        let cache = |node| {
+            ClusterCacheLayer::values(node, "g", Text)
+                .stale_while_revalidate(secs(9))
+                .build()
+                .unwrap()
+        };
+        let caches: Vec<ClusterCacheLayer<Values<K, String>>> =
+            fleet.nodes.iter().map(cache).collect();
+        for key in [&key, &other] {
+            caches[1].set(key, String::new()).await.unwrap();
+        }
+        let admin = Admin::on_loopback(&fleet.nodes[0]);
+        for soft in [true, false] {
+            let order = json!({"group": "g", "key": json, "soft": soft}).to_string();
+            assert_eq!(send(&admin, "POST /purge", LOCAL, &order).await.status, 200);
+            assert_eq!(
+                (caches[1].has(&key).await, caches[1].has(&other).await),
+                (soft, true),
+                "{order}"
+            );
+        }
+    }
+    #[derive(serde::Serialize)]
+    struct Search {
+        text: &'static str,
+        page: Option<u8>,
+    }
+    let search = |page| Serialized::new(Search { text: "a \"b\"", page }).unwrap();
+    check(7, 70, json!(7)).await;
+    check("a b".to_owned(), "a".to_owned(), json!("a b")).await;
+    check((1, "a".to_owned()), (1, "b".to_owned()), json!([1, "a"])).await;
+    check(search(Some(2)), search(None), json!({"text": "a \"b\"", "page": 2})).await;
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_bad_purge_is_refused_and_removes_nothing() {
     let (site, admin) = site().await;
     site.everywhere("/a").await;
@@ -60,6 +102,8 @@ async fn a_bad_purge_is_refused_and_removes_nothing() {
         (r#"{"all": true, "tag": "x"}"#, 400),
         (r#"{"tag": 1}"#, 400),
         (r#"{"prefix": ""}"#, 400),
+        (r#"{"all": true, "soft": "yes"}"#, 400),
+        (r#"{"key": "/a"}"#, 404),
         (r#"{"url": "shop.test/a"}"#, 400),
         (r#"{"all": true, "group": "none"}"#, 404),
         (&huge, 413),

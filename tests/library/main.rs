@@ -7,6 +7,7 @@ mod support;
 mod admin;
 mod apps;
 mod axum_apps;
+mod batches;
 mod bodies;
 mod clients;
 mod flights;
@@ -25,10 +26,17 @@ mod metrics_bridge;
 mod middleware;
 mod outages;
 mod pressure;
+#[cfg(feature = "reqwest-middleware")]
+mod reqwest_clients;
 mod ring;
 mod scale;
 mod security;
+mod shield;
+mod soft_removal;
 mod transports;
 mod value_encodings;
+#[cfg(feature = "json")]
+mod value_errors;
+mod value_reads;
 mod value_stores;
 mod values;

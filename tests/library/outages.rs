@@ -22,10 +22,15 @@ async fn a_failing_service_gets_a_few_probes_and_nobody_gets_anothers_body() {
         (429, "retry-after: 7", false),
     ] {
         for mode in MODES {
-            let site = Site::new(mode, move |call| async move {
-                sleep(secs(1)).await;
-                respond(status, lines, format!("for {}", call.header("cookie")))
-            })
+            // Honouring `Retry-After` would spare the service even the probes.
+            let site = Site::with(
+                mode,
+                |b| b.max_retry_after(secs(0)),
+                move |call| async move {
+                    sleep(secs(1)).await;
+                    respond(status, lines, format!("for {}", call.header("cookie")))
+                },
+            )
             .await;
             let replies = herd(&site, 300, signed_in).await;
             assert!(site.loads() <= 7, "{status} {lines}: {} loads", site.loads());

@@ -132,7 +132,9 @@ async fn purge_and_status_talk_to_a_node() {
     let origin = Origin::echo().await;
     let mut fleet = Proxy::fleet(origin.port, "").await;
     let admin = format!("--admin 127.0.0.1:{}", fleet[0].admin);
-    for (loads, what) in (1..).zip(["--url /a", "--prefix http://any.test/", "--all"]) {
+    for (loads, what) in
+        (1..).zip(["--url /a", "--soft --all --group http", "--prefix http://any.test/", "--all"])
+    {
         fleet[1].get("/a").await;
         assert_eq!(
             run(binary(&format!("purge {admin} {what}"))).await,

@@ -79,6 +79,8 @@ fn cache(cluster: &Cluster, settings: &Settings) -> Result<ClusterCacheLayer<Htt
         .load_timeout(settings.origin_timeout + Duration::from_secs(1))
         .max_loads(settings.max_loads)
         .max_waiters(settings.max_waiters)
+        .back_off(settings.back_off)
+        .max_retry_after(settings.max_retry_after)
         .max_variants(settings.max_variants)
         .stale_while_revalidate(settings.stale_while_revalidate)
         .stale_if_error(settings.stale_if_error)
@@ -107,6 +109,10 @@ fn cache(cluster: &Cluster, settings: &Settings) -> Result<ClusterCacheLayer<Htt
     cache =
         settings.not_a_credential.iter().fold(cache, |cache, name| cache.not_a_credential(name));
     cache = settings.not_found_ttl.into_iter().fold(cache, |cache, ttl| cache.not_found_ttl(ttl));
+    cache = settings.soft_timeout.into_iter().fold(cache, |cache, time| cache.soft_timeout(time));
+    if let Some(loads) = settings.concurrent_loads {
+        cache = cache.concurrent_loads(loads as usize, settings.queue_timeout);
+    }
     if settings.sort_query {
         cache = cache.sort_query();
     }

@@ -46,9 +46,18 @@ pub(crate) struct Purge {
     /// Every response with this Surrogate-Key or Cache-Tag
     #[arg(long)]
     tag: Option<String>,
+    /// One key of an application's typed values, as text or as JSON
+    #[arg(long)]
+    key: Option<String>,
     /// Everything
     #[arg(long)]
     all: bool,
+    /// Only in this group of an application
+    #[arg(long)]
+    group: Option<String>,
+    /// Make the entries stale and keep them, so that they can answer while they are refreshed
+    #[arg(long)]
+    soft: bool,
     #[command(flatten)]
     node: Node,
 }
@@ -114,13 +123,24 @@ fn text(value: &Value) -> String {
     one_line(value.as_str().unwrap_or_default())
 }
 
-pub(crate) async fn purge(Purge { url, path, prefix, tag, all, node }: Purge) -> Result<ExitCode> {
+pub(crate) async fn purge(purge: Purge) -> Result<ExitCode> {
+    let Purge { url, path, prefix, tag, key, all, group, soft, node } = purge;
     let named = [("url", url), ("path", path), ("prefix", prefix), ("tag", tag)];
     let named = named.into_iter().filter_map(|(kind, text)| Some(json!({ kind: text? })));
-    let given: Vec<_> = named.chain(all.then(|| json!({ "all": true }))).collect();
-    let Ok([what]) = <[_; 1]>::try_from(given) else {
-        return Err("give exactly one of --url, --path, --prefix, --tag and --all".into());
+    let key = key.map(|key| {
+        let compound = serde_json::from_str(&key).ok().filter(|_| key.starts_with(['[', '{', '"']));
+        json!({ "key": compound.unwrap_or(Value::String(key)) })
+    });
+    let given: Vec<_> = named.chain(key).chain(all.then(|| json!({ "all": true }))).collect();
+    let Ok([mut what]) = <[_; 1]>::try_from(given) else {
+        return Err("give exactly one of --url, --path, --prefix, --tag, --key and --all".into());
     };
+    // A node of the first release refuses a field that it does not know.
+    let options =
+        [("group", group.map(Value::String)), ("soft", soft.then_some(Value::Bool(true)))];
+    for (name, value) in options {
+        value.into_iter().for_each(|value| what[name] = value);
+    }
     let answer = node.ask("/purge", Some(what)).await?;
     let unreached: Vec<_> =
         answer["unreached"].as_array().into_iter().flatten().map(text).collect();

@@ -33,6 +33,22 @@ pub(crate) struct Settings {
     #[arg(long, value_name = "TIME", default_value = "5s", value_parser = timeout, help_heading = "Origin")]
     pub(crate) connect_timeout: Duration,
 
+    /// Misses that this node sends to the origin at once. More wait their turn [default: no limit]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..), help_heading = "Origin")]
+    pub(crate) concurrent_loads: Option<u32>,
+    /// How long a miss may wait for that turn. Then it gets a stale response, or a 503
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = duration, help_heading = "Origin")]
+    pub(crate) queue_timeout: Duration,
+    /// Once the origin has taken this long, answer within stale-if-error while it goes on
+    #[arg(long, value_name = "TIME", value_parser = duration, help_heading = "Origin")]
+    pub(crate) soft_timeout: Option<Duration>,
+    /// After a failure, how long a stale response answers before the origin is tried again
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = duration, help_heading = "Origin")]
+    pub(crate) back_off: Duration,
+    /// The longest Retry-After of a 429 or 503 that is honoured
+    #[arg(long, value_name = "TIME", default_value = "1m", value_parser = duration, help_heading = "Origin")]
+    pub(crate) max_retry_after: Duration,
+
     /// Where clients connect
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8080", value_parser = address, help_heading = "Clients")]
     pub(crate) listen: SocketAddr,

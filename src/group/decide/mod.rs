@@ -6,7 +6,7 @@
 
 use smallvec::SmallVec;
 
-use super::policy::Fit;
+use super::{back_off::BackOff, policy::Fit};
 use crate::{
     entry::{Outage, Share},
     error::Failure,
@@ -95,6 +95,10 @@ pub(super) enum Lane {
 pub(super) struct Known<'a> {
     /// The standing of the stored entry that suits the request.
     pub(super) entry: Option<Standing>,
+    /// That entry may stand in for a failed load.
+    pub(super) covers_error: bool,
+    /// The source has just failed, or has asked for a pause.
+    pub(super) back_off: Option<BackOff>,
     /// The last result for this key and kind of credentials was private.
     pub(super) is_private: bool,
     pub(super) owner: Owner,
@@ -153,6 +157,10 @@ pub(super) enum Company {
 pub(super) enum Step {
     /// Answer from the stored entry.
     Answer,
+    /// Answer from the stale entry, and leave the source alone.
+    StandIn,
+    /// Answer with what the source said when it asked for a pause.
+    HoldOff(Outage),
     /// Wait for the flight at this index of [`Known::flights`].
     Wait(usize),
     /// Start a flight, which counts towards the limit on loads if it takes a slot.
@@ -165,7 +173,7 @@ pub(super) enum Step {
     Queue,
     /// Wait for the owner's first dial.
     AwaitOwner,
-    /// Do nothing: the refresh is running already.
+    /// Do nothing: the refresh is running already, or must wait.
     Skip,
     Refuse(Failure),
 }
@@ -295,15 +303,19 @@ impl Read {
         }
         let is_private = self.want == Want::Read && known.is_private;
         let route = match (&self.state, known.owner) {
-            // No queue forms for a page that is known to be private, so it needs no limit.
-            _ if is_private && !self.is_released() => return Self::unlimited(Route::Direct),
-            _ if is_private => return self.alone(Route::Direct, Company::Alone, known),
+            _ if is_private => Route::Direct,
             (State::Private | State::Probing(_), _) => Route::Direct,
             (_, Owner::Me) => Route::Own,
             (_, Owner::Member(run)) => Route::Ask(run),
             (_, Owner::Untried) => return Step::AwaitOwner,
         };
+        if let Some(step) = self.back_off(route, known) {
+            return step;
+        }
         match &self.state {
+            // No queue forms for a page that is known to be private, so it needs no limit.
+            _ if is_private && !self.is_released() => Self::unlimited(route),
+            _ if is_private => self.alone(route, Company::Alone, known),
             State::Alone | State::Private => self.alone(route, Company::Alone, known),
             _ if known.entry == Some(Standing::SingleUse) && route != Route::Direct => {
                 self.alone(route, Company::Alone, known)
@@ -314,6 +326,17 @@ impl Read {
             State::Sharing | State::SharingWithOwnKind | State::Probing(_) => {
                 self.in_company(route, known)
             }
+        }
+    }
+
+    /// Only the owner knows whether it has a stale entry, so a read that would ask it still does.
+    fn back_off(&self, route: Route, known: &Known<'_>) -> Option<Step> {
+        match (self.want, known.back_off.filter(|_| !matches!(route, Route::Ask(_)))?) {
+            (Want::Peek, _) => None,
+            (Want::Refresh, _) => Some(Step::Skip),
+            (Want::Read, _) if known.covers_error => Some(Step::StandIn),
+            (Want::Read, BackOff::Always(outage)) => Some(Step::HoldOff(outage)),
+            (Want::Read, BackOff::IfStale) => None,
         }
     }
 
@@ -407,6 +430,11 @@ impl Read {
 
 impl Failures {
     fn add(&mut self, outage: Outage, reader: u64) {
+        if outage.is_personal && outage.client != reader {
+            // Another's quota says nothing of this client's, so each finds out for itself.
+            self.own = Some(reader);
+            return;
+        }
         self.count += 1;
         self.own = self.own.or((outage.client == reader).then_some(reader));
         self.outages.retain(|earlier| earlier.client != outage.client);

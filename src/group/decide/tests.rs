@@ -2,6 +2,8 @@ use super::*;
 
 const NOTHING: Known<'_> = Known {
     entry: None,
+    covers_error: false,
+    back_off: None,
     is_private: false,
     owner: Owner::Me,
     flights: &[],
@@ -28,7 +30,7 @@ const PRIVATE: Setback = Setback::Private { remember: true };
 const ME: u64 = 0;
 
 fn outage(client: u64) -> Outage {
-    Outage { status: 503, retry_after: 0, client }
+    Outage::new(503, client, false)
 }
 
 fn failed(client: u64) -> Setback {
@@ -241,4 +243,34 @@ fn what_was_private_for_one_kind_of_credentials_regroups_the_others() {
         let seen = [(0, 1), (1, 1), (1, 0), (1, 2)].map(|(l, w)| setback.for_waiter(l, w));
         assert_eq!(seen, [after_anonymous, setback, Setback::OtherKind, Setback::OtherKind]);
     }
+}
+
+#[test]
+fn a_back_off_keeps_only_loads_from_the_source() {
+    let (read, refresh, peek) = (&caller(&[]), &Read::new(Want::Refresh), &Read::new(Want::Peek));
+    let failing = Known { back_off: Some(BackOff::IfStale), ..NOTHING };
+    let paused = Known { back_off: Some(BackOff::Always(outage(ME))), ..NOTHING };
+    let stale = |known| Known { entry: Some(Standing::Stale), covers_error: true, ..known };
+    check(&[
+        (read, stale(failing), Step::StandIn),
+        (read, stale(paused), Step::StandIn),
+        (read, failing, lead(Route::Own, Company::Shared)),
+        (read, paused, Step::HoldOff(outage(ME))),
+        (read, Known { is_private: true, ..paused }, Step::HoldOff(outage(ME))),
+        (read, Known { entry: Some(Standing::Fresh), ..paused }, Step::Answer),
+        (
+            read,
+            Known { owner: Owner::Member(7), ..stale(paused) },
+            lead(Route::Ask(7), Company::Shared),
+        ),
+        (refresh, failing, Step::Skip),
+        (peek, stale(paused), Read::unlimited(Route::Own)),
+    ]);
+}
+
+#[test]
+fn other_clients_quotas_never_end_a_read() {
+    let limited = |client| Setback::Outage(Outage { is_personal: true, ..outage(client) });
+    assert_eq!(caller(&[1, 2, 3, 4].map(limited)).lane(), Lane::Failing(ME));
+    assert_eq!(after(Read::new(Want::Read), &[1, ME, ME, ME].map(limited)), Err(limited(ME)));
 }

@@ -129,6 +129,15 @@ fn secs(seconds: impl Into<i64>) -> Duration {
     Duration::from_secs(seconds.into().max(0).unsigned_abs())
 }
 
+/// The seconds of a `Retry-After`, which may also be a date (RFC 9110, section 10.2.3).
+pub(crate) fn retry_after(headers: &HeaderMap, now: i64) -> Option<u32> {
+    let text = single(headers, header::RETRY_AFTER)?.as_bytes();
+    seconds(text).or_else(|| {
+        let sent = date::header(headers, header::DATE, now).unwrap_or(now);
+        u32::try_from(date::parse(text, now)? - sent).ok()
+    })
+}
+
 /// The statuses that may be given a lifetime which they did not state (RFC 9110, section 15.1).
 fn is_heuristic(status: StatusCode) -> bool {
     matches!(status.as_u16(), 200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501)

@@ -476,3 +476,21 @@ async fn removing_a_path_reaches_redis_and_entries_that_have_no_tag_for_theirs()
     }
     assert_eq!(second.calls().iter().map(|call| &call.target).collect::<Vec<_>>(), pages[..2]);
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_soft_removal_reaches_nodes_with_no_ring_and_costs_one_load() {
+    let (server, source) = (RedisServer::start("").await, Source::new());
+    let node = || source.node_with(patient(&server.url()), |b| b.stale_while_revalidate(secs(600)));
+    let (writer, reader) = (node(), node());
+    source.gate.add_permits(1);
+    assert_eq!([writer.get("gated").await, reader.get("gated").await], ["gated#1"; 2]);
+    let before = reader.cache.stats().invalidations;
+    writer.cache.softly().remove_tag("all").await.unwrap();
+    eventually("the reader heard", async || reader.cache.stats().invalidations > before).await;
+    assert_eq!([writer.get("gated").await, reader.get("gated").await], ["gated#1"; 2]);
+    source.gate.add_permits(1);
+    writer.until_it_sees("gated", "gated#2").await;
+    reader.until_it_sees("gated", "gated#2").await;
+    assert_eq!(source.loads.get(), 2);
+}

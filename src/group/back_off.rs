@@ -1,0 +1,265 @@
+//! Keeping requests from a source that is failing, or that has asked for a pause.
+//!
+//! A key's owner makes its loads, so what the owner remembers here holds for the whole fleet.
+
+use std::{
+    sync::atomic::{AtomicI64, Ordering::SeqCst},
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+
+use crate::{
+    entry::{Outage, Pause},
+    removals::ByHash,
+    time::Tick,
+};
+
+const MAX_RULES: usize = 65_536;
+const MAX_RULES_PER_KEY: usize = 64;
+const SWEEP_EVERY: Duration = Duration::from_secs(1);
+
+/// Clients with credentials that must fail within one interval before everyone backs off. One
+/// client's bad cookie must not keep an entry from being renewed.
+const CLIENTS_TO_AGREE: usize = 3;
+
+/// Who makes a request, and for which variant of its key.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Caller {
+    pub(super) client: u64,
+    pub(super) is_anonymous: bool,
+    pub(super) variant: u64,
+}
+
+/// Why a read must not call the source now.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum BackOff {
+    /// Only if a stale entry can stand in.
+    IfStale,
+    /// With no stale entry, it gets this.
+    Always(Outage),
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Rule {
+    until: Tick,
+    kind: Kind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Kind {
+    /// A load of this variant failed: for one client, or for anyone.
+    Failed { variant: u64, client: Option<u64> },
+    /// The source said when to come back.
+    Asked(Outage),
+}
+
+impl Rule {
+    fn for_caller(&self, caller: Caller, now: Tick) -> Option<BackOff> {
+        match self.kind {
+            _ if self.until <= now => None,
+            Kind::Failed { variant, client } => {
+                let applies =
+                    variant == caller.variant && client.is_none_or(|c| c == caller.client);
+                applies.then_some(BackOff::IfStale)
+            }
+            Kind::Asked(outage) => {
+                let are_anonymous = outage.is_anonymous && caller.is_anonymous;
+                let is_meant = outage.client == caller.client
+                    || are_anonymous && outage.pause == Pause::Anonymous;
+                let left = self.until.since(now).as_millis().div_ceil(1000);
+                let outage = Outage { retry_after: left.try_into().unwrap_or(u32::MAX), ..outage };
+                is_meant
+                    .then_some(BackOff::Always(outage))
+                    .or(are_anonymous.then_some(BackOff::IfStale))
+            }
+        }
+    }
+
+    fn takes_the_place_of(&self, other: &Self) -> bool {
+        match (self.kind, other.kind) {
+            (Kind::Asked(new), Kind::Asked(old)) => new.client == old.client,
+            (new, old) => new == old,
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct BackOffs {
+    interval: Duration,
+    max_retry_after: Duration,
+    /// When the last rule ends, so that reads take no lock while all is well.
+    all_end: AtomicI64,
+    table: Mutex<Table>,
+}
+
+#[derive(Debug, Default)]
+struct Table {
+    /// By the key's hash.
+    keys: ByHash<Vec<Rule>>,
+    /// An upper bound, which each sweep makes exact.
+    rules: usize,
+    swept: Option<Tick>,
+}
+
+impl BackOffs {
+    pub(super) fn new(interval: Duration, max_retry_after: Duration) -> Self {
+        Self { interval, max_retry_after, all_end: AtomicI64::new(0), table: Mutex::default() }
+    }
+
+    pub(super) fn find(
+        &self,
+        key: u64,
+        now: Tick,
+        caller: impl FnOnce() -> Caller,
+    ) -> Option<BackOff> {
+        if now.offset_from(Tick::ZERO) >= self.all_end.load(SeqCst) {
+            return None;
+        }
+        // Telling who calls takes a digest, which is not for under the lock.
+        let (rules, caller) = (self.table.lock().keys.get(&key)?.clone(), caller());
+        let found = rules.iter().filter_map(|rule| rule.for_caller(caller, now));
+        found.max_by_key(|back_off| matches!(back_off, BackOff::Always(_)))
+    }
+
+    /// Notes that a load with a stale entry behind it has failed. False if there was no room.
+    pub(super) fn note_failure(&self, key: u64, caller: Caller, now: Tick) -> bool {
+        let Caller { client, is_anonymous, variant } = caller;
+        let is_anothers = |rule: &&Rule| match rule.kind {
+            Kind::Failed { variant: theirs, client: Some(other) } => {
+                theirs == variant && other != client && now < rule.until
+            }
+            _ => false,
+        };
+        let count = |rules: &Vec<Rule>| rules.iter().filter(is_anothers).count();
+        let others = self.table.lock().keys.get(&key).map_or(0, count);
+        let client = (!is_anonymous && others + 1 < CLIENTS_TO_AGREE).then_some(client);
+        self.add(key, Kind::Failed { variant, client }, self.interval, now)
+    }
+
+    /// Notes the pause that `outage` asks for, if any. False if there was no room.
+    pub(super) fn note_outage(&self, key: u64, outage: Outage, now: Tick) -> bool {
+        let asked = Duration::from_secs(outage.retry_after.into());
+        outage.pause == Pause::Nobody
+            || self.add(key, Kind::Asked(outage), asked.min(self.max_retry_after), now)
+    }
+
+    fn add(&self, key: u64, kind: Kind, length: Duration, now: Tick) -> bool {
+        if length.is_zero() {
+            return true;
+        }
+        let (rule, table) = (Rule { until: now.plus(length), kind }, &mut *self.table.lock());
+        if table.swept.is_none_or(|swept| now.since(swept) >= SWEEP_EVERY) {
+            table.sweep(now);
+        }
+        if table.rules >= MAX_RULES {
+            return false;
+        }
+        let rules = table.keys.entry(key).or_default();
+        let before = rules.len();
+        rules.retain(|old| now < old.until && !rule.takes_the_place_of(old));
+        let has_room = rules.len() < MAX_RULES_PER_KEY;
+        if !has_room {
+            rules.remove(0);
+        }
+        rules.push(rule);
+        table.rules = (table.rules + rules.len()).saturating_sub(before);
+        self.all_end.fetch_max(rule.until.offset_from(Tick::ZERO), SeqCst);
+        has_room
+    }
+
+    pub(super) fn remove(&self, key: u64) {
+        if self.all_end.load(SeqCst) > 0 {
+            self.table.lock().keys.remove(&key);
+        }
+    }
+
+    pub(super) fn clear(&self) {
+        *self.table.lock() = Table::default();
+    }
+}
+
+impl Table {
+    fn sweep(&mut self, now: Tick) {
+        self.keys.retain(|_, rules| {
+            rules.retain(|rule| now < rule.until);
+            !rules.is_empty()
+        });
+        self.keys.shrink_to(self.keys.len() * 2);
+        (self.rules, self.swept) = (self.keys.values().map(Vec::len).sum(), Some(now));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(millis: u64) -> Tick {
+        Tick::ZERO.plus(Duration::from_millis(millis))
+    }
+
+    fn user(client: u64) -> Caller {
+        Caller { client, is_anonymous: false, variant: 0 }
+    }
+
+    fn visitor(client: u64) -> Caller {
+        Caller { is_anonymous: true, ..user(client) }
+    }
+
+    fn back_offs() -> BackOffs {
+        BackOffs::new(Duration::from_secs(1), Duration::from_secs(60))
+    }
+
+    #[test]
+    fn one_client_with_credentials_backs_off_alone_and_three_speak_for_all() {
+        let back_offs = back_offs();
+        let is_held = |caller, millis| back_offs.find(7, at(millis), || caller).is_some();
+        for client in [1, 1, 1, 2] {
+            back_offs.note_failure(7, user(client), at(0));
+        }
+        assert!(is_held(user(1), 1) && !is_held(user(9), 1) && !is_held(visitor(8), 1));
+        back_offs.note_failure(7, user(3), at(500));
+        assert!(is_held(user(9), 1499) && !is_held(user(9), 1500));
+        assert!(!is_held(Caller { variant: 1, ..user(9) }, 600));
+    }
+
+    #[test]
+    fn a_pause_is_capped_and_only_for_those_whom_it_meant() {
+        let asked = |is_anonymous, pause| Outage {
+            retry_after: 3600,
+            pause,
+            ..Outage::new(429, 1, is_anonymous)
+        };
+        let always = |outage| Some(BackOff::Always(Outage { retry_after: 10, ..outage }));
+        let [own, address, all] = [
+            asked(false, Pause::Client),
+            asked(true, Pause::Client),
+            asked(true, Pause::Anonymous),
+        ];
+        for (outage, caller, expected) in [
+            (own, user(1), always(own)),
+            (own, user(2), None),
+            (own, visitor(2), None),
+            (address, visitor(1), always(address)),
+            (address, visitor(2), Some(BackOff::IfStale)),
+            (all, visitor(2), always(all)),
+            (all, user(2), None),
+            (asked(true, Pause::Nobody), visitor(1), None),
+        ] {
+            let back_offs = back_offs();
+            back_offs.note_outage(7, outage, at(0));
+            assert_eq!(back_offs.find(7, at(50_500), || caller), expected, "{outage:?} {caller:?}");
+            assert_eq!(back_offs.find(7, at(60_000), || caller), None);
+        }
+    }
+
+    #[test]
+    fn the_table_is_bounded_and_makes_room_as_rules_end() {
+        let back_offs = back_offs();
+        let hash = |key: u64| key.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let noted = (0..70_000).filter(|&key| back_offs.note_failure(hash(key), visitor(0), at(0)));
+        assert_eq!(noted.count(), MAX_RULES);
+        assert!(back_offs.note_failure(1, visitor(0), at(1000)));
+        assert_eq!(back_offs.table.lock().keys.len(), 1);
+    }
+}

@@ -1,0 +1,54 @@
+//! The soft timeout: a stale entry that a slow flight offers to those who wait for it.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::time::{Instant, sleep};
+
+use super::signal::Signal;
+use crate::{removals::Watch, store::Entry};
+
+/// Shared by a flight, its leader and its waiters.
+pub(super) struct StandIn<H> {
+    timeout: Duration,
+    started: Instant,
+    /// The flight's. A removal since its start may have matched the entry.
+    pub(super) watch: Watch,
+    offer: Signal<Option<Offer<H>>>,
+}
+
+struct Offer<H> {
+    entry: Arc<Entry<H>>,
+    /// The load runs without the peer that asked for it. Until that is known, the peer must stay,
+    /// because it may yet be given a lease.
+    is_for_asker: bool,
+}
+
+impl<H> StandIn<H> {
+    pub(super) fn new(timeout: Duration, watch: Watch) -> Arc<Self> {
+        Arc::new(Self { timeout, started: Instant::now(), watch, offer: Signal::new(None) })
+    }
+
+    pub(super) fn offer(&self, entry: Option<Arc<Entry<H>>>, is_for_asker: bool) {
+        let mut offer = entry.map(|entry| Offer { entry, is_for_asker });
+        self.offer.update(|old| {
+            std::mem::swap(old, &mut offer);
+            old.is_some()
+        });
+    }
+
+    pub(super) fn withdraw(&self) {
+        self.offer(None, false);
+    }
+
+    pub(super) fn is_offered(&self) -> bool {
+        self.offer.get(Option::is_some)
+    }
+
+    /// The entry, once the flight has taken too long.
+    pub(super) async fn due(&self, is_asker: bool) -> Arc<Entry<H>> {
+        sleep(self.timeout.saturating_sub(self.started.elapsed())).await;
+        let take =
+            |offer: &Offer<H>| (offer.is_for_asker || !is_asker).then(|| offer.entry.clone());
+        self.offer.until(|offer| take(offer.as_ref()?)).await
+    }
+}

@@ -1,0 +1,86 @@
+//! Loads that borrow from their caller.
+//!
+//! A flight runs on a task of its own, which can borrow nothing. So it is given a [`Remote`], and
+//! the caller does the work itself while it waits. If the caller leaves, the load ends with it, and
+//! the next waiter runs its own.
+
+use std::{convert::Infallible, future::pending};
+
+use tokio::sync::{mpsc, oneshot};
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use super::load::{Running, running, running_as};
+
+type Call<Q, R> = (Q, Option<Running>, oneshot::Sender<R>);
+
+pub(crate) fn tether<Q, R>() -> (Remote<Q, R>, Worker<Q, R>) {
+    let ((calls, incoming), caller) = (mpsc::channel(1), CancellationToken::new());
+    (
+        Remote { calls, tether: Tether(caller.clone()) },
+        Worker { incoming, _here: caller.drop_guard() },
+    )
+}
+
+/// Tells a flight that its load's caller has left.
+#[derive(Clone, Debug)]
+pub(crate) struct Tether(CancellationToken);
+
+impl Tether {
+    pub(crate) async fn caller_left(&self) {
+        self.0.cancelled().await;
+    }
+}
+
+/// The flight's end.
+pub(crate) struct Remote<Q, R> {
+    calls: mpsc::Sender<Call<Q, R>>,
+    pub(crate) tether: Tether,
+}
+
+impl<Q, R> Remote<Q, R> {
+    /// `None` if the caller has left.
+    pub(crate) async fn try_call(&self, request: Q) -> Option<R> {
+        let (reply, replied) = oneshot::channel();
+        self.calls.send((request, running(), reply)).await.ok()?;
+        replied.await.ok()
+    }
+
+    /// If the caller has left this never ends, and the flight learns why from the [`Tether`].
+    pub(crate) async fn call(&self, request: Q) -> R {
+        let Some(reply) = self.try_call(request).await else { return pending().await };
+        reply
+    }
+}
+
+impl<Q, R> Clone for Remote<Q, R> {
+    fn clone(&self) -> Self {
+        Self { calls: self.calls.clone(), tether: self.tether.clone() }
+    }
+}
+
+/// The caller's end.
+pub(crate) struct Worker<Q, R> {
+    incoming: mpsc::Receiver<Call<Q, R>>,
+    _here: DropGuard,
+}
+
+impl<Q, R> Worker<Q, R> {
+    /// Waits for `read`, and meanwhile does the `work` if its flight asks for that.
+    pub(crate) async fn beside<T, F: Future<Output = R>>(
+        mut self,
+        read: impl Future<Output = T>,
+        work: impl FnOnce(Q) -> F,
+    ) -> T {
+        let serve = async {
+            if let Some((request, load, reply)) = self.incoming.recv().await {
+                let _given_up = reply.send(running_as(load, work(request)).await);
+            }
+            pending::<Infallible>().await
+        };
+        tokio::select! {
+            biased;
+            outcome = read => outcome,
+            never = serve => match never {},
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! Waiting for a flight, and seeing one through that nobody waits for.
+
+use std::{future::pending, pin::pin, sync::Arc};
+
+use bytes::Bytes;
+use futures::future::{BoxFuture, OptionFuture};
+use http_body_util::BodyExt;
+use tokio::time::timeout;
+use tracing::Instrument;
+
+use super::{
+    Group,
+    flight::Interest,
+    outcome::{Asker, Outcome},
+    policy::Rules,
+};
+use crate::entry::{Answer, Share};
+
+/// Waits for `flight`, unless `stand_in` gives a stale answer first, which is returned as the error.
+///
+/// It holds `interest` meanwhile, unless that turns out to have come late, or the peer that asked
+/// says that its callers have left.
+pub(super) async fn wait_for<H, T>(
+    flight: impl Future<Output = T>,
+    mut interest: Option<Interest<H>>,
+    asker: Option<Arc<Asker>>,
+    stand_in: Option<BoxFuture<'static, Option<Answer<H>>>>,
+) -> Result<T, Answer<H>> {
+    let stand_in = async {
+        let Some(Some(stale)) = OptionFuture::from(stand_in).await else { return pending().await };
+        stale
+    };
+    let (mut flight, mut stand_in) = (pin!(flight), pin!(stand_in));
+    loop {
+        let unwanted = asker.as_ref().filter(|_| interest.is_some()).map(|a| a.stream.unwanted());
+        tokio::select! {
+            biased;
+            ended = &mut flight => return Ok(ended),
+            stale = &mut stand_in => {
+                interest.into_iter().for_each(Interest::leave_served);
+                return Err(stale);
+            }
+            Some(()) = OptionFuture::from(interest.as_ref().map(Interest::came_late)) => {}
+            Some(()) = OptionFuture::from(unwanted) => {}
+        }
+        interest = None;
+    }
+}
+
+/// Runs a read on a task of its own, for the sake of the entry that it leaves.
+pub(super) fn in_background<P: Rules, E: Send>(
+    group: Arc<Group<P>>,
+    read: impl Future<Output = Outcome<P, E>> + Send + 'static,
+) {
+    let read = async move {
+        let Ok(Answer { share: Share::Store, mut body, .. }) = read.await else { return };
+        // A body of no stated length stops if nobody reads it.
+        let (mut left, time) = (group.settings.max_entry, group.settings.load_timeout);
+        let drain = async {
+            while left > 0
+                && let Some(Ok(frame)) = body.frame().await
+            {
+                left = left.saturating_sub(frame.data_ref().map_or(0, Bytes::len));
+            }
+        };
+        let _too_slow = timeout(time, drain).await;
+    };
+    tokio::spawn(read.in_current_span());
+}
