@@ -9,7 +9,8 @@ FROM debian:bookworm-slim
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=build /out/bin/cluster-cache /usr/local/bin/
 USER 65532:65532
-ENV CLUSTER_CACHE_LISTEN=0.0.0.0:8080
+# Unlike CLUSTER_CACHE_LISTEN, this gives way to a mounted configuration file.
+ENV CLUSTER_CACHE_DEFAULT_LISTEN=0.0.0.0:8080
 EXPOSE 8080
 ENTRYPOINT ["cluster-cache"]
 CMD ["serve"]

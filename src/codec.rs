@@ -142,8 +142,8 @@ pub(crate) fn headers_len(headers: &HeaderMap) -> usize {
 }
 
 /// Whether a head is small enough for the cache to handle.
-pub(crate) fn headers_fit(headers: &HeaderMap) -> bool {
-    headers.len() <= limits::HEADER_LINES && headers_len(headers) <= limits::HEADERS
+pub(crate) fn headers_fit(headers: &HeaderMap, bytes: usize) -> bool {
+    headers.len() <= limits::HEADER_LINES && headers_len(headers) <= bytes
 }
 
 /// The memory that an allocation of `bytes` takes. Allocators round up to a size class, and

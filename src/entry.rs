@@ -6,9 +6,6 @@ use bytes::Bytes;
 
 use crate::{body::Payload, error::WriteError, limits, reason::Reason, time::Lifetime};
 
-/// Starts the tag that an entry has for its key's path, which is not one of the user's.
-pub(crate) const PATH_TAG: &[u8] = b"\n/";
-
 /// The labels by which an entry can be removed.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Tags(Option<Arc<Vec<Box<[u8]>>>>);
@@ -22,16 +19,16 @@ impl Tags {
         self.0.as_ref().is_some_and(|tags| tags.binary_search_by(|t| (**t).cmp(tag)).is_ok())
     }
 
-    pub(crate) fn add(&mut self, tag: Option<Bytes>) {
-        if let Some(tag) = tag.filter(|tag| !self.contains(tag)) {
-            *self = self.iter().chain([&tag[..]]).collect();
+    pub(crate) fn add(&mut self, tags: &[Bytes]) {
+        if !tags.iter().all(|tag| self.contains(tag)) {
+            *self = self.iter().chain(tags.iter().map(|tag| &tag[..])).collect();
         }
     }
 
     /// Tags past the limits are never cut short: an entry that a purge could miss is not stored.
     pub(crate) fn check(&self) -> Result<(), WriteError> {
-        let of_paths = self.iter().any(|tag| tag.starts_with(PATH_TAG));
-        if self.iter().len() > limits::TAGS + usize::from(of_paths) {
+        // The few that start with a line feed are the cache's own.
+        if self.iter().filter(|tag| !tag.starts_with(b"\n")).count() > limits::TAGS {
             return Err(WriteError::Invalid(format!("an entry has at most {} tags", limits::TAGS)));
         }
         self.iter().try_for_each(|tag| WriteError::check_size("tag", tag.len(), limits::TAG))

@@ -5,9 +5,11 @@ pub(crate) const KEY: usize = 16 << 10;
 /// Bytes in a tag.
 pub(crate) const TAG: usize = 1 << 10;
 /// Tags on an entry.
-pub(crate) const TAGS: usize = 256;
-/// Bytes of header names and values in a request or response that the cache handles.
+pub(crate) const TAGS: usize = 10_000;
+/// Bytes of header names and values in a request that the cache handles.
 pub(crate) const HEADERS: usize = 64 << 10;
+/// The same in a response, where a shop may list thousands of tags.
+pub(crate) const RESPONSE_HEADERS: usize = 256 << 10;
 /// Header lines in such a request or response.
 pub(crate) const HEADER_LINES: usize = 1024;
 /// Bytes in an encoded typed value, which crosses the wire in one frame.

@@ -9,6 +9,7 @@ use std::{
     time::Duration,
 };
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 
 use crate::{reason::Reason, time::Tick};
@@ -172,6 +173,36 @@ pub struct Stats {
     pub load_latency: Histogram,
     /// How long owners took to answer.
     pub peer_latency: Histogram,
+}
+
+impl Stats {
+    /// The counts that are summed over the fleet, by name. A reason's is `not_stored.` and its own.
+    pub(crate) fn to_add_up(&self) -> Vec<(Bytes, u64)> {
+        let counts = [
+            ("gets", self.gets),
+            ("hits", self.hits),
+            ("peer_fetches", self.peer_fetches),
+            ("coalesced", self.coalesced),
+            ("loads", self.loads),
+            ("bypasses", self.bypasses.iter().map(|(_, count)| count).sum()),
+            (
+                "known_private",
+                self.bypasses
+                    .iter()
+                    .filter(|(why, _)| *why == Reason::Uncacheable)
+                    .map(|(_, count)| count)
+                    .sum(),
+            ),
+            ("owned", self.main.items),
+            ("hot", self.hot.items),
+            ("bytes", self.main.bytes + self.hot.bytes),
+            ("memory", self.memory),
+        ];
+        let reason =
+            |(why, count): &(Reason, u64)| (format!("not_stored.{}", why.as_str()).into(), *count);
+        let counts = counts.into_iter().map(|(name, count)| (name.into(), count));
+        counts.chain(self.not_stored.iter().map(reason)).collect()
+    }
 }
 
 /// The counters of the main or the hot part of a store.

@@ -7,6 +7,7 @@
 //! | `GET /readyz` | 200, or 503 while the node starts or leaves |
 //! | `GET /stats` | Members and counters, as JSON |
 //! | `GET /metrics` | The same for Prometheus |
+//! | `GET /fleet` | The main counters summed over every member, and those that are `missing` from the sums |
 //! | `GET /locate?url=` | Who owns a URL, and whether it is cached |
 //! | `POST /purge` | Takes JSON with one of `url`, `path`, `prefix`, `tag`, a typed `key` or `"all": true`; an optional `group`; and `"soft": true` for a [soft removal](crate::ClusterCacheLayer::softly). 200 if every member acknowledged, or 207 with those `unreached` |
 //!
@@ -21,6 +22,7 @@
 //! # Ok::<_, cluster_cache::ConfigError>(())
 //! ```
 
+mod fleet;
 mod guard;
 mod port;
 mod purge;
@@ -77,7 +79,7 @@ impl Admin {
         let (head, body) = request.into_parts();
         let path = head.uri.path();
         let allowed = match path {
-            "/" | "/healthz" | "/readyz" | "/stats" | "/metrics" | "/locate" => {
+            "/" | "/healthz" | "/readyz" | "/stats" | "/fleet" | "/metrics" | "/locate" => {
                 [Method::GET, Method::HEAD]
             }
             "/purge" => [Method::POST, Method::POST],
@@ -117,6 +119,7 @@ impl Admin {
                 return Ok(reply(StatusCode::OK, kind, report::prometheus(&self.cluster)));
             }
             "/stats" => (StatusCode::OK, report::stats(&self.cluster)),
+            "/fleet" => (StatusCode::OK, fleet::totals(&self.cluster).await),
             "/locate" => (StatusCode::OK, purge::locate(&self.cluster, head.uri.query()).await?),
             _ => purge::purge(&self.cluster, &head.headers, body).await?,
         };

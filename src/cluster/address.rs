@@ -1,6 +1,6 @@
 //! One address in the list of members, and whether it is up.
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::AtomicBool};
 
 use http::Uri;
 use parking_lot::Mutex;
@@ -19,6 +19,8 @@ pub(super) struct Address {
     pub(super) uri: Uri,
     pub(super) transport: Transport,
     state: Mutex<State>,
+    /// A member here has answered a challenge.
+    pub(super) has_proved: AtomicBool,
     /// Cuts short the wait before the next dial.
     pub(super) retry: Notify,
     /// It is no longer in the list.
@@ -46,8 +48,8 @@ impl Address {
             ConfigError::new(format!("there is no transport for the peer URL {}{hint}", member.url))
         })?;
         let state = Mutex::new(State { id: member.id.clone(), ..State::default() });
-        let (retry, dismissed) = Default::default();
-        Ok(Arc::new(Self { member, uri, transport, state, retry, dismissed }))
+        let (has_proved, retry, dismissed) = Default::default();
+        Ok(Arc::new(Self { member, uri, transport, state, has_proved, retry, dismissed }))
     }
 
     pub(super) fn id(&self) -> Option<String> {

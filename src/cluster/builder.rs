@@ -47,6 +47,7 @@ pub struct ClusterBuilder {
     discovery: Option<BoxStream<'static, Found>>,
     secrets: Vec<Result<Token, ConfigError>>,
     without_secret: WithoutSecret,
+    requires_challenge: bool,
     ring: Ring,
     picker: Option<Box<Picker>>,
     transports: Transports,
@@ -70,6 +71,7 @@ impl Cluster {
             discovery: None,
             secrets: Vec::new(),
             without_secret: WithoutSecret::Certificate,
+            requires_challenge: false,
             ring: Ring::new(),
             picker: None,
             transports: Transports::from([
@@ -121,9 +123,17 @@ impl ClusterBuilder {
     /// The secret that members share. Call it twice during a rotation: both are accepted, and
     /// both are tried.
     ///
-    /// Without TLS, anyone who can read the traffic between members can pose as one.
+    /// Members prove it to each other by a challenge, and never send it. Without TLS, anyone who can
+    /// change their traffic can still take over a link.
     pub fn secret(mut self, secret: impl AsRef<[u8]>) -> Self {
         self.secrets.push(Token::new(secret.as_ref()));
+        self
+    }
+
+    /// Refuses the first release's handshake, in which the caller shows a token that could be used
+    /// again. Set it once no member of that release is left.
+    pub fn require_challenge(mut self) -> Self {
+        self.requires_challenge = true;
         self
     }
 
@@ -233,7 +243,8 @@ impl ClusterBuilder {
         let mutual_tls = self.tls.as_ref().is_some_and(crate::peer::Tls::is_mutual);
         #[cfg(not(feature = "tls"))]
         let mutual_tls = false;
-        let secrets = Secrets::new(tokens, self.without_secret, mutual_tls);
+        let secrets =
+            Secrets::new(tokens, self.without_secret, mutual_tls, self.requires_challenge);
         let discovers = self.discovery.is_some();
         if discovers && !secrets.allow_peers() {
             return Err(ConfigError::new("discovery needs a shared secret or mutual TLS"));

@@ -2,29 +2,20 @@
 
 use std::{sync::Arc, time::Duration};
 
-use http::{HeaderValue, Method, Request, Response, StatusCode};
-use http_body_util::{BodyExt, Limited};
 use tokio::time::timeout;
-use tower::ServiceExt;
 
 use super::{
     address::Address,
+    introduction::{Opened, introduce},
     link_task,
     node::Node,
     session::{Opening, Session},
 };
 use crate::{
-    error::{BackgroundError, chain},
-    peer::{
-        LinkBody,
-        handshake::{self, Token},
-        link::Link,
-        message::Message,
-        stream::Lost,
-    },
+    error::BackgroundError,
+    peer::{message::Message, stream::Lost},
 };
 
-const DIAL_TIMEOUT: Duration = Duration::from_secs(1);
 const FIRST_RETRY: Duration = Duration::from_millis(25);
 const LAST_RETRY: Duration = Duration::from_millis(400);
 /// How long a new link lets another catch up first, in the hope that nothing is then left to fetch.
@@ -73,8 +64,7 @@ async fn keep_linked(node: &Arc<Node>, address: &Address) {
 
 /// `None` means that the address is this node's own.
 async fn connect(node: &Arc<Node>, address: &Address) -> Result<Option<Arc<Session>>, String> {
-    let dialled = timeout(DIAL_TIMEOUT, dial(node, address)).await;
-    let (link, token, response) = dialled.map_err(|_| "it did not answer within a second")??;
+    let Opened { link, token, response } = introduce(node, address).await?;
     let (hello, member) = (node.members.me().meet(response.headers())?, &address.member);
     if let Some(listed) = member.id().filter(|&listed| listed != hello.member) {
         return Err(format!(
@@ -100,37 +90,6 @@ async fn greet(node: Arc<Node>, session: Arc<Session>) -> Result<(), Lost> {
     session.link.open(&Message::Greet).recv_last().await?;
     let _turn = timeout(GREETING_TURN, node.greeting.lock()).await;
     node.invalidations.fetch_records(&session).await
-}
-
-/// Tries each secret in turn, since the member may be at another step of a rotation.
-async fn dial(
-    node: &Node,
-    address: &Address,
-) -> Result<(Arc<Link>, Option<HeaderValue>, Response<LinkBody>), String> {
-    let mut tokens = node.secrets.tokens().into_iter();
-    loop {
-        let (link, outgoing) = Link::new(true);
-        let mut request = Request::new(LinkBody::new(outgoing));
-        *request.method_mut() = Method::POST;
-        *request.uri_mut() = address.uri.clone();
-        *request.headers_mut() = node.members.me().headers();
-        request.extensions_mut().insert(address.member.clone());
-        let token = tokens.next().as_ref().map(Token::header);
-        request.headers_mut().extend(token.clone().map(|token| (handshake::TOKEN, token)));
-        let sent = address.transport.clone().oneshot(request).await;
-        let response = sent.map_err(|error| chain(&*error))?;
-        match response.status() {
-            StatusCode::OK => return Ok((link, token, response)),
-            StatusCode::UNAUTHORIZED if tokens.len() > 0 => link.close(),
-            status => {
-                link.close();
-                let body = Limited::new(response.into_body(), 512).collect().await;
-                let text = body.map(|body| body.to_bytes()).unwrap_or_default();
-                let text = String::from_utf8_lossy(&text).replace(char::is_control, " ");
-                return Err(format!("it refused with {status}: {}", text.trim()));
-            }
-        }
-    }
 }
 
 struct RetireOnDrop<'a>(Option<&'a Session>);

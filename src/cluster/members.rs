@@ -144,9 +144,13 @@ impl Members {
         self.gone.lock().iter().any(|(member, _)| member == id)
     }
 
+    pub(super) fn is_of_first_release(&self, id: &str) -> bool {
+        self.first_release.lock().contains(id)
+    }
+
     pub(crate) fn has_member_of_first_release(&self) -> bool {
         let view = self.view.load();
-        let was_one = |at: &Arc<Address>| self.first_release.lock().contains(&at.name());
+        let was_one = |at: &Arc<Address>| self.is_of_first_release(&at.name());
         view.addresses.iter().any(was_one)
             || self.links().iter().any(|s| s.hello.is_first_release())
     }
@@ -207,7 +211,7 @@ impl Members {
 
     /// A live link to every node that has one with this node, listed or not. Links that this node
     /// dialled come first.
-    pub(super) fn sessions(&self) -> Vec<Arc<Session>> {
+    pub(crate) fn sessions(&self) -> Vec<Arc<Session>> {
         let (mut links, mut runs) = (self.links(), BTreeSet::new());
         links.retain(|session| session.link.is_up() && runs.insert(session.hello.run));
         links
@@ -228,7 +232,7 @@ impl Members {
     }
 
     /// The listed members that none of `sessions` leads to.
-    pub(super) fn missing_from(&self, sessions: &[Arc<Session>]) -> BTreeSet<String> {
+    pub(crate) fn missing_from(&self, sessions: &[Arc<Session>]) -> BTreeSet<String> {
         let mut missing: BTreeSet<_> =
             self.view.load().addresses.iter().map(|a| a.name()).collect();
         missing.extend((!self.listed.load(SeqCst)).then(|| UNDISCOVERED.into()));
@@ -413,7 +417,9 @@ impl Members {
             error: address.error(),
         });
         let mut members: Vec<_> = remote.chain([local]).collect();
-        members.sort_by(|a, b| a.id.cmp(&b.id));
+        members.sort_by(|a, b| (&a.id, !a.up).cmp(&(&b.id, !b.up)));
+        // One member may be listed at two addresses.
+        members.dedup_by(|a, b| a.id == b.id);
         members
     }
 }

@@ -14,6 +14,7 @@ mod departure;
 mod dial;
 mod groups;
 mod handle;
+mod introduction;
 mod invalidation;
 mod lingering;
 mod link_task;

@@ -18,12 +18,15 @@ use super::{
     handle::Cluster,
     link_task,
     node::Node,
+    secrets::Admitted,
     session::{Opening, Session},
 };
 use crate::{
     error::BoxError,
     peer::{
-        LinkBody, handshake,
+        LinkBody,
+        challenge::{CHALLENGE, NONCE, PROOF},
+        handshake::{self, WRONG_SECRET},
         link::Link,
         listener::{Certified, Linked, Socket, listen},
     },
@@ -79,11 +82,16 @@ pub(super) async fn serve(node: Arc<Node>, listener: TcpListener) {
 }
 
 fn answer(node: &Arc<Node>, request: Request<LinkBody>) -> Response<LinkBody> {
-    let accept = |request| {
+    let accept = |request: Request<LinkBody>| {
+        let wants_challenge = request.headers().contains_key(NONCE);
         admit(node, request).unwrap_or_else(|(status, why)| {
             let mut response = Response::new(LinkBody::text(why + "\n"));
             *response.status_mut() = status;
             response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain"));
+            if wants_challenge && status == StatusCode::UNAUTHORIZED {
+                let challenge = node.secrets.challenges.make(node.clock.now());
+                response.headers_mut().insert(CHALLENGE, challenge);
+            }
             response
         })
     };
@@ -127,27 +135,34 @@ fn admit(
     request: Request<LinkBody>,
 ) -> Result<Response<LinkBody>, (StatusCode, String)> {
     let (head, incoming) = request.into_parts();
-    let token = head.headers.get(handshake::TOKEN);
-    if !node.secrets.admits(token, head.extensions.get::<Certified>().is_some()) {
-        return Err((StatusCode::UNAUTHORIZED, "the cluster secret is missing or wrong".into()));
-    } else if head.method != Method::POST {
+    let (me, certified) = (node.members.me(), head.extensions.get::<Certified>().is_some());
+    let Some(Admitted { token, proof }) =
+        node.secrets.admit(me, &head.headers, certified, node.clock.now())
+    else {
+        let is_old = node.secrets.requires_challenge && head.headers.contains_key(handshake::TOKEN);
+        let why = if is_old {
+            "this member only takes the handshake with a challenge"
+        } else {
+            WRONG_SECRET
+        };
+        return Err((StatusCode::UNAUTHORIZED, why.into()));
+    };
+    if head.method != Method::POST {
         return Err((StatusCode::METHOD_NOT_ALLOWED, "this port only opens links".into()));
     } else if node.tasks.is_stopped() || node.is_closed() {
         return Err((StatusCode::SERVICE_UNAVAILABLE, "this member has shut down".into()));
     }
-    let me = node.members.me();
     let hello = me.meet(&head.headers).map_err(|why| (StatusCode::FORBIDDEN, why))?;
     let (link, outgoing) = Link::new(false);
     if hello.run == me.run {
         link.close();
     } else {
-        // A copy, so that the link does not pin the buffer that its head was read into.
-        let token = token.and_then(|token| HeaderValue::from_bytes(token.as_bytes()).ok());
         let session = Session::new(link, hello, Opening { dialled: false, token });
         link_task::start(node, &session, incoming);
     }
     let mut response = Response::new(LinkBody::new(outgoing));
     *response.headers_mut() = me.headers();
+    response.headers_mut().extend(proof.map(|proof| (PROOF, proof)));
     response.extensions_mut().insert(Linked);
     Ok(response)
 }

@@ -19,7 +19,12 @@ pub(crate) trait Tier: Send + Sync {
     fn has_outside_writers(&self) -> bool;
 
     /// With `lock_unless_newer`, and no entry newer than that, it tries for the turn to load.
-    fn fetch<'a>(&'a self, key: &'a Bytes, lock_unless_newer: Option<u64>) -> BoxFuture<'a, Fetch>;
+    fn fetch<'a>(
+        &'a self,
+        key: &'a Bytes,
+        variant: &'a Wanted,
+        lock_unless_newer: Option<u64>,
+    ) -> BoxFuture<'a, Fetch>;
 
     /// Unless the change goes `by_ring`, success means that this node has applied it too.
     fn write(&self, change: Change) -> BoxFuture<'_, Result<(), WriteError>>;
@@ -50,8 +55,18 @@ pub(crate) struct Deposit {
     pub(crate) _charge: Charge,
 }
 
+/// The variant that a fetch is for. The others stay where they are.
+#[derive(Debug)]
+pub(crate) struct Wanted {
+    pub(crate) name: Bytes,
+    /// The name was made without knowing how the key varies.
+    pub(crate) is_guess: bool,
+}
+
 pub(crate) enum Fetch {
     Fetched(Fetched),
+    /// The guess was wrong. The key varies as the variant with this name does.
+    Varies(Bytes),
     /// Another load of the key has the turn: one in this run, if that is known.
     Locked(Option<u64>),
     /// The store cannot be used now.
@@ -59,9 +74,9 @@ pub(crate) enum Fetch {
 }
 
 pub(crate) struct Fetched {
-    /// Newest first.
-    pub(crate) entries: Vec<Kept>,
-    /// To pass as `lock_unless_newer` if none of them will do.
+    /// The wanted variant, or for a guess, perhaps the key's only one.
+    pub(crate) entry: Option<Kept>,
+    /// To pass as `lock_unless_newer` if that will not do.
     pub(crate) newest: u64,
     /// Present when it is this node's turn to load.
     pub(crate) permit: Option<Box<dyn Permit>>,

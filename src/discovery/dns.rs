@@ -3,14 +3,9 @@
 use std::{net::SocketAddr, time::Duration};
 
 use futures::{Stream, future::join_all, stream};
-use hickory_resolver::{
-    TokioResolver,
-    config::{LookupIpStrategy, NameServerConfig, ResolveHosts, ResolverConfig},
-    net::runtime::TokioRuntimeProvider,
-    proto::rr::RData,
-};
 use tokio::time::sleep;
 
+use super::resolver::{Asking, Resolver};
 use crate::{BoxError, Member};
 
 /// Members from A and AAAA records, as a Kubernetes headless service gives, or from SRV records,
@@ -18,6 +13,10 @@ use crate::{BoxError, Member};
 ///
 /// DNS gives addresses and no ids. Each member tells its id when it is reached, and this node
 /// recognises its own address in the same way, so any id that is unique will do.
+///
+/// It asks over TCP where the server allows, since some trim their UDP answers and do not say so. A
+/// name that is not fully qualified is tried in the system's search domains until one has it, and
+/// from then on only there.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Dns {
@@ -27,6 +26,7 @@ pub struct Dns {
     scheme: String,
     server: Option<SocketAddr>,
     interval: Duration,
+    prefers_ipv6: bool,
 }
 
 impl Dns {
@@ -38,7 +38,14 @@ impl Dns {
     /// Every address of every target in the SRV records of `name`.
     pub fn srv(name: impl Into<String>) -> Self {
         let interval = Duration::from_secs(2);
-        Self { name: name.into(), port: None, scheme: "http".into(), server: None, interval }
+        Self {
+            name: name.into(),
+            port: None,
+            scheme: "http".into(),
+            server: None,
+            interval,
+            prefers_ipv6: false,
+        }
     }
 
     /// The scheme of the members' URLs, `http` unless set.
@@ -59,70 +66,47 @@ impl Dns {
         self
     }
 
+    /// Takes a name's IPv6 addresses if it has both kinds, in place of its IPv4 ones.
+    pub fn prefer_ipv6(mut self) -> Self {
+        self.prefers_ipv6 = true;
+        self
+    }
+
     /// The result of each look-up.
     pub fn watch(self) -> impl Stream<Item = Result<Vec<Member>, BoxError>> + Send + 'static {
-        stream::unfold((self, true), |(dns, first)| async move {
+        let resolver = Resolver::new(self.server, self.prefers_ipv6);
+        stream::unfold((self, resolver, true), |(dns, mut resolver, first)| async move {
             if !first {
                 sleep(dns.interval).await;
             }
-            let found =
-                dns.look_up().await.map_err(|error| format!("{}: {error}", dns.name).into());
-            Some((found, (dns, false)))
+            let found = dns.look_up(&mut resolver).await;
+            let found = found.map_err(|error| format!("{}: {error}", dns.name).into());
+            Some((found, (dns, resolver, false)))
         })
     }
 
-    async fn look_up(&self) -> Result<Vec<Member>, BoxError> {
-        let resolver = self.resolver()?;
-        let targets = match self.port {
-            Some(port) => vec![(self.name.clone(), port)],
-            None => {
-                let records = resolver.srv_lookup(self.name.as_str()).await?;
-                let targets = records.answers().iter().filter_map(|record| match &record.data {
-                    RData::SRV(srv) if !srv.target.is_root() => {
-                        Some((srv.target.to_ascii(), srv.port))
-                    }
-                    _ => None,
-                });
-                targets.collect()
+    async fn look_up(&self, resolver: &mut Resolver) -> Result<Vec<Member>, BoxError> {
+        let member =
+            |ip, port| Member::at(format!("{}://{}", self.scheme, SocketAddr::new(ip, port)));
+        if let Some(port) = self.port {
+            if let Ok(ip) = self.name.trim_matches(['[', ']']).parse() {
+                return Ok(vec![member(ip, port)]);
             }
-        };
-        let answers =
-            join_all(targets.iter().map(|(host, _)| resolver.lookup_ip(host.as_str()))).await;
-        let mut members = Vec::new();
-        for (answer, &(_, port)) in answers.into_iter().zip(&targets) {
-            match answer {
-                Ok(addresses) => {
-                    let url = |ip| format!("{}://{}", self.scheme, SocketAddr::new(ip, port));
-                    members.extend(addresses.iter().map(url).map(Member::at));
-                }
-                // A target may vanish between the two look-ups. Any other error hides a member.
-                Err(error) if error.is_no_records_found() && targets.len() > 1 => {}
-                Err(error) => return Err(error.into()),
-            }
+            let (_, addresses) = resolver.find(&self.name, Asking::addresses).await?;
+            return Ok(addresses.into_iter().map(|ip| member(ip, port)).collect());
         }
-        Ok(members)
-    }
-
-    /// A new one each time, so that nothing is cached and a changed `resolv.conf` is seen.
-    fn resolver(&self) -> Result<TokioResolver, BoxError> {
-        let mut builder = match self.server {
-            None => TokioResolver::builder_tokio()?,
-            Some(address) => {
-                let mut server = NameServerConfig::udp_and_tcp(address.ip());
-                server
-                    .connections
-                    .iter_mut()
-                    .for_each(|connection| connection.port = address.port());
-                let config = ResolverConfig::from_name_servers(vec![server]);
-                let mut builder =
-                    TokioResolver::builder_with_config(config, TokioRuntimeProvider::default());
-                builder.options_mut().use_hosts_file = ResolveHosts::Never;
-                builder
-            }
-        };
-        let options = builder.options_mut();
-        options.ip_strategy = LookupIpStrategy::Ipv4AndIpv6;
-        (options.timeout, options.attempts) = (Duration::from_secs(2), 1);
-        Ok(builder.build()?)
+        let (asking, targets) = resolver.find(&self.name, Asking::services).await?;
+        let answers =
+            join_all(targets.iter().map(|(host, _)| asking.clone().addresses(host.clone()))).await;
+        let mut members = Vec::new();
+        // A target may vanish between the two look-ups. An error would hide a member.
+        for (addresses, (_, port)) in answers.into_iter().zip(targets) {
+            members.extend(addresses?.into_iter().map(|ip| member(ip, port)));
+        }
+        if members.is_empty() {
+            Err("no records found for its targets".into())
+        } else {
+            Ok(members)
+        }
     }
 }

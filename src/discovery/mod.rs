@@ -13,6 +13,8 @@
 #[cfg(feature = "dns")]
 mod dns;
 mod file;
+#[cfg(feature = "dns")]
+mod resolver;
 
 #[cfg(feature = "dns")]
 pub use self::dns::Dns;

@@ -2,12 +2,12 @@
 
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
-use super::{Result, files, secrets::follow_secrets};
+use super::{Changes, Result, files};
 #[cfg(feature = "dns")]
 use crate::discovery::Dns;
 #[cfg(feature = "tls")]
 use crate::peer::Tls;
-use crate::{Cluster, ClusterBuilder, Member, discovery::PeersFile};
+use crate::{Cluster, ClusterBuilder, Member, cluster::set_secrets, discovery::PeersFile};
 
 /// Each field is the proxy's flag of the same name, and errors name it as that flag.
 #[derive(Clone, Default)]
@@ -25,6 +25,7 @@ pub struct ClusterSettings {
     pub previous_secret: Option<String>,
     pub secret_file: Option<PathBuf>,
     pub insecure_without_secret: bool,
+    pub require_challenge: bool,
     pub peer_tls_cert: Option<PathBuf>,
     pub peer_tls_key: Option<PathBuf>,
     pub peer_tls_ca: Option<PathBuf>,
@@ -34,6 +35,8 @@ pub struct ClusterSettings {
     pub redis_timeout: Option<Duration>,
     pub redis_outside_writers: bool,
     pub redis_ca: Option<PathBuf>,
+    pub redis_cert: Option<PathBuf>,
+    pub redis_key: Option<PathBuf>,
 }
 
 impl ClusterSettings {
@@ -107,10 +110,15 @@ fn builder(settings: &ClusterSettings) -> Result<ClusterBuilder> {
     if settings.insecure_without_secret {
         builder = builder.insecure_without_secret();
     }
+    if settings.require_challenge {
+        builder = builder.require_challenge();
+    }
     if settings.secret_file.is_some() {
-        let settings = settings.clone();
-        builder =
-            builder.task(follow_secrets(move || settings.secrets().map_err(|e| e.to_string())));
+        let (changes, settings) = (Changes::since(settings.secrets()), settings.clone());
+        builder = builder.task(|node| {
+            let apply = move |secrets| Ok(set_secrets(&node, secrets)?);
+            Box::pin(changes.follow("secrets", move || settings.secrets(), apply))
+        });
     }
     if let Some(url) = &settings.redis {
         builder = with_redis(builder, url, settings)?;
@@ -150,8 +158,21 @@ fn with_redis(
     let redis = Redis::new(url)?.namespace(settings.name());
     let redis = settings.redis_timeout.into_iter().fold(redis, Redis::timeout);
     let redis = if settings.redis_outside_writers { redis.outside_writers() } else { redis };
-    let authority = settings.redis_ca.as_deref().map(files::text).transpose()?;
-    Ok(builder.redis(authority.into_iter().fold(redis, Redis::tls_authority)))
+    let settings = settings.clone();
+    let with_certificates = move |redis: Redis| -> Result<Redis> {
+        let authority = settings.redis_ca.as_deref().map(files::text).transpose()?;
+        let redis = authority.into_iter().fold(redis, Redis::tls_authority);
+        match (&settings.redis_cert, &settings.redis_key) {
+            (Some(cert), Some(key)) => {
+                Ok(redis.tls_identity(files::text(cert)?, files::text(key)?))
+            }
+            (None, None) => Ok(redis),
+            _ => Err("--redis-cert and --redis-key go together".into()),
+        }
+    };
+    let mut redis = with_certificates(redis)?;
+    redis.renew = Some(std::sync::Arc::new(with_certificates));
+    Ok(builder.redis(redis))
 }
 
 #[cfg(not(feature = "redis"))]
@@ -178,6 +199,9 @@ fn with_dns(
         (_, None, Some(own)) => Dns::addresses(name, own.port()),
         (_, None, None) => return Err("--peers-dns needs --peer-listen".into()),
     };
+    let listens_on_ipv6 =
+        settings.peer_listen.is_some_and(|at| at.is_ipv6() && !at.ip().is_unspecified());
+    let dns = if listens_on_ipv6 { dns.prefer_ipv6() } else { dns };
     let dns = settings.dns_server.into_iter().fold(dns, Dns::server);
     Ok(builder.discover(dns.scheme(if settings.uses_tls() { "https" } else { "http" }).watch()))
 }
@@ -196,9 +220,17 @@ fn with_tls(builder: ClusterBuilder, settings: &ClusterSettings) -> Result<Clust
             "TLS between peers needs all of --peer-tls-cert, --peer-tls-key and --peer-tls-ca";
         return Err(why.into());
     };
-    let (cert, key, authority) = (files::text(cert)?, files::text(key)?, files::text(authority)?);
+    let paths = [cert, key, authority].map(PathBuf::clone);
+    let read =
+        move || Ok([files::text(&paths[0])?, files::text(&paths[1])?, files::text(&paths[2])?]);
     let make = if settings.peer_tls_mutual { Tls::mutual } else { Tls::new };
-    let tls = make(cert.as_bytes(), key.as_bytes(), authority.as_bytes())?;
+    let make = move |[cert, key, authority]: [String; 3]| {
+        make(cert.as_bytes(), key.as_bytes(), authority.as_bytes())
+    };
+    let (changes, tls) = (Changes::since(read()), make(read()?)?);
+    let renewed = tls.clone();
+    let apply = move |pems| make(pems).map(|new| renewed.renew(&new)).map_err(Into::into);
+    let builder = builder.task(|_| Box::pin(changes.follow("peer certificates", read, apply)));
     if settings.peers.iter().any(|peer| peer.url().starts_with("http://")) {
         return Err("with --peer-tls-cert, the URLs in --peers must start with https://".into());
     }

@@ -6,13 +6,13 @@
 
 mod cluster;
 pub mod files;
-mod secrets;
+mod follow;
 mod stop;
 pub mod units;
 mod variables;
 
 #[cfg(feature = "admin")]
 pub(crate) use self::variables::Variables;
-pub use self::{cluster::ClusterSettings, stop::stop_signal};
+pub use self::{cluster::ClusterSettings, follow::Changes, stop::stop_signal};
 
 type Result<T, E = crate::BoxError> = std::result::Result<T, E>;

@@ -26,7 +26,7 @@ impl ClusterBuilder {
     /// | `SECRET`, `PREVIOUS_SECRET`, `SECRET_FILE` | What members prove themselves with |
     /// | `ID`, `CLUSTER_NAME` | This node's id, by default its host name and peer port; the cluster's name |
     /// | `SHUTDOWN_DELAY`, `SHUTDOWN_TIMEOUT` | See [`Cluster::run_until_signal`] |
-    /// | `PEER_TLS_*`, `REDIS`, `REDIS_*`, `DNS_SERVER`, `INSECURE_WITHOUT_SECRET` | As for the proxy |
+    /// | `PEER_TLS_*`, `REDIS`, `REDIS_*`, `DNS_SERVER`, `REQUIRE_CHALLENGE`, `INSECURE_WITHOUT_SECRET` | As for the proxy |
     ///
     /// DNS, TLS and Redis need the crate's features `dns`, `tls` and `redis`.
     pub fn from_env() -> Result<Self, ConfigError> {
@@ -98,6 +98,7 @@ impl Variables {
             previous_secret: self.secret("PREVIOUS_SECRET")?,
             secret_file: self.path("SECRET_FILE"),
             insecure_without_secret: self.switch("INSECURE_WITHOUT_SECRET")?,
+            require_challenge: self.switch("REQUIRE_CHALLENGE")?,
             peer_tls_cert: self.path("PEER_TLS_CERT"),
             peer_tls_key: self.path("PEER_TLS_KEY"),
             peer_tls_ca: self.path("PEER_TLS_CA"),
@@ -107,6 +108,8 @@ impl Variables {
             redis_timeout: self.parse("REDIS_TIMEOUT", units::timeout)?,
             redis_outside_writers: self.switch("REDIS_OUTSIDE_WRITERS")?,
             redis_ca: self.path("REDIS_CA"),
+            redis_cert: self.path("REDIS_CERT"),
+            redis_key: self.path("REDIS_KEY"),
         };
         let usual = Stopping::default();
         let stopping = Stopping {

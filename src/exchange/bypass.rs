@@ -28,8 +28,8 @@ macro_rules! status {
 type Predicate = dyn Fn(&Parts) -> bool + Send + Sync;
 
 /// The user's reasons to send a request past the cache.
-#[derive(Default)]
-pub(crate) struct Predicates(pub(crate) Vec<Box<Predicate>>);
+#[derive(Clone, Default)]
+pub(crate) struct Predicates(pub(crate) Vec<Arc<Predicate>>);
 
 impl Predicates {
     #[inline]

@@ -18,7 +18,7 @@ use crate::entry::{Tags, Target};
 pub struct CacheTags(pub(crate) Tags);
 
 impl CacheTags {
-    /// At most 255 tags of 1 KiB each. A response with more is not cached.
+    /// At most 10,000 tags of 1 KiB each. A response with more is not cached.
     pub fn new(tags: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
         Self(tags.into_iter().collect())
     }

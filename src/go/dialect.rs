@@ -14,7 +14,7 @@ use crate::{Placement, value::encoded::Value};
 pub enum Dialect {
     /// `github.com/golang/groupcache`, whose values never change or expire.
     Golang,
-    /// `github.com/mailgun/groupcache`.
+    /// `github.com/mailgun/groupcache`, from its v2.5.0.
     Mailgun,
     /// `github.com/modernprogram/groupcache`. Its two context strings are joined by a zero byte
     /// to make a key's context.

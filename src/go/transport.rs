@@ -38,7 +38,7 @@ async fn open(pool: Pool, request: Request<LinkBody>) -> Result<Response<LinkBod
     let client = Arc::new(Client::new(&pool, member.url()));
     client.ping().await.map_err(|_| "it did not answer over HTTP")?;
     let hello = Hello {
-        cluster: Hello::cluster_in(request.headers()).into(),
+        cluster: Hello::claimed_in(request.headers()).cluster,
         member: id.into(),
         run: crate::random::id(),
         level: 1,

@@ -3,6 +3,7 @@
 //! A key's owner makes its loads, so what the owner remembers here holds for the whole fleet.
 
 use std::{
+    collections::{HashMap, HashSet},
     sync::atomic::{AtomicI64, Ordering::SeqCst},
     time::Duration,
 };
@@ -11,7 +12,7 @@ use parking_lot::Mutex;
 
 use crate::{
     entry::{Outage, Pause},
-    removals::ByHash,
+    removals::{ByHash, Hashes},
     time::Tick,
 };
 
@@ -78,7 +79,9 @@ impl Rule {
 
     fn takes_the_place_of(&self, other: &Self) -> bool {
         match (self.kind, other.kind) {
-            (Kind::Asked(new), Kind::Asked(old)) => new.client == old.client,
+            (Kind::Asked(new), Kind::Asked(old)) => {
+                new.pause == old.pause && self.until >= other.until
+            }
             (new, old) => new == old,
         }
     }
@@ -96,10 +99,43 @@ pub(super) struct BackOffs {
 #[derive(Debug, Default)]
 struct Table {
     /// By the key's hash.
-    keys: ByHash<Vec<Rule>>,
+    keys: ByHash<Rules>,
+    /// The paused keys, by the hashes of the tags that follow from them. A URL is removed by those.
+    tagged: ByHash<HashSet<u64>>,
     /// An upper bound, which each sweep makes exact.
     rules: usize,
     swept: Option<Tick>,
+}
+
+#[derive(Debug, Default)]
+struct Rules {
+    /// Those that may be for more than one client.
+    general: Vec<Rule>,
+    /// Each client's own pause. One URL, such as `/me`, may have any number.
+    paused: HashMap<u64, Rule>,
+}
+
+impl Rules {
+    fn len(&self) -> usize {
+        self.general.len() + self.paused.len()
+    }
+
+    /// False if it took the place of another that was still in force.
+    fn add(&mut self, rule: Rule, now: Tick) -> bool {
+        if let Kind::Asked(outage) = rule.kind {
+            self.paused.insert(outage.client, rule);
+            if !outage.is_anonymous {
+                return true;
+            }
+        }
+        self.general.retain(|old| now < old.until && !rule.takes_the_place_of(old));
+        let has_room = self.general.len() < MAX_RULES_PER_KEY;
+        if !has_room {
+            self.general.remove(0);
+        }
+        self.general.push(rule);
+        has_room
+    }
 }
 
 impl BackOffs {
@@ -117,8 +153,11 @@ impl BackOffs {
             return None;
         }
         // Telling who calls takes a digest, which is not for under the lock.
-        let (rules, caller) = (self.table.lock().keys.get(&key)?.clone(), caller());
-        let found = rules.iter().filter_map(|rule| rule.for_caller(caller, now));
+        self.table.lock().keys.get(&key)?;
+        let (caller, table) = (caller(), self.table.lock());
+        let Rules { general, paused } = table.keys.get(&key)?;
+        let rules = general.iter().chain(paused.get(&caller.client));
+        let found = rules.filter_map(|rule| rule.for_caller(caller, now));
         found.max_by_key(|back_off| matches!(back_off, BackOff::Always(_)))
     }
 
@@ -131,20 +170,26 @@ impl BackOffs {
             }
             _ => false,
         };
-        let count = |rules: &Vec<Rule>| rules.iter().filter(is_anothers).count();
+        let count = |rules: &Rules| rules.general.iter().filter(is_anothers).count();
         let others = self.table.lock().keys.get(&key).map_or(0, count);
         let client = (!is_anonymous && others + 1 < CLIENTS_TO_AGREE).then_some(client);
-        self.add(key, Kind::Failed { variant, client }, self.interval, now)
+        self.add(key, &[], Kind::Failed { variant, client }, self.interval, now)
     }
 
     /// Notes the pause that `outage` asks for, if any. False if there was no room.
-    pub(super) fn note_outage(&self, key: u64, outage: Outage, now: Tick) -> bool {
+    pub(super) fn note_outage(
+        &self,
+        key: u64,
+        tags: impl FnOnce() -> Hashes,
+        outage: Outage,
+        now: Tick,
+    ) -> bool {
         let asked = Duration::from_secs(outage.retry_after.into());
         outage.pause == Pause::Nobody
-            || self.add(key, Kind::Asked(outage), asked.min(self.max_retry_after), now)
+            || self.add(key, &tags(), Kind::Asked(outage), asked.min(self.max_retry_after), now)
     }
 
-    fn add(&self, key: u64, kind: Kind, length: Duration, now: Tick) -> bool {
+    fn add(&self, key: u64, tags: &[u64], kind: Kind, length: Duration, now: Tick) -> bool {
         if length.is_zero() {
             return true;
         }
@@ -156,14 +201,9 @@ impl BackOffs {
             return false;
         }
         let rules = table.keys.entry(key).or_default();
-        let before = rules.len();
-        rules.retain(|old| now < old.until && !rule.takes_the_place_of(old));
-        let has_room = rules.len() < MAX_RULES_PER_KEY;
-        if !has_room {
-            rules.remove(0);
-        }
-        rules.push(rule);
+        let (before, has_room) = (rules.len(), rules.add(rule, now));
         table.rules = (table.rules + rules.len()).saturating_sub(before);
+        tags.iter().for_each(|&tag| _ = table.tagged.entry(tag).or_default().insert(key));
         self.all_end.fetch_max(rule.until.offset_from(Tick::ZERO), SeqCst);
         has_room
     }
@@ -171,6 +211,13 @@ impl BackOffs {
     pub(super) fn remove(&self, key: u64) {
         if self.all_end.load(SeqCst) > 0 {
             self.table.lock().keys.remove(&key);
+        }
+    }
+
+    pub(super) fn remove_tagged(&self, tag: impl FnOnce() -> u64) {
+        if self.all_end.load(SeqCst) > 0 {
+            let (tag, table) = (tag(), &mut *self.table.lock());
+            table.tagged.remove(&tag).iter().flatten().for_each(|key| drop(table.keys.remove(key)));
         }
     }
 
@@ -182,11 +229,16 @@ impl BackOffs {
 impl Table {
     fn sweep(&mut self, now: Tick) {
         self.keys.retain(|_, rules| {
-            rules.retain(|rule| now < rule.until);
-            !rules.is_empty()
+            rules.general.retain(|rule| now < rule.until);
+            rules.paused.retain(|_, rule| now < rule.until);
+            rules.len() > 0
+        });
+        self.tagged.retain(|_, keys| {
+            keys.retain(|key| self.keys.contains_key(key));
+            !keys.is_empty()
         });
         self.keys.shrink_to(self.keys.len() * 2);
-        (self.rules, self.swept) = (self.keys.values().map(Vec::len).sum(), Some(now));
+        (self.rules, self.swept) = (self.keys.values().map(Rules::len).sum(), Some(now));
     }
 }
 
@@ -247,7 +299,7 @@ mod tests {
             (asked(true, Pause::Nobody), visitor(1), None),
         ] {
             let back_offs = back_offs();
-            back_offs.note_outage(7, outage, at(0));
+            back_offs.note_outage(7, Hashes::new, outage, at(0));
             assert_eq!(back_offs.find(7, at(50_500), || caller), expected, "{outage:?} {caller:?}");
             assert_eq!(back_offs.find(7, at(60_000), || caller), None);
         }

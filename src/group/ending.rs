@@ -9,7 +9,6 @@ use super::{
     decide::Setback,
     flight::Ending,
     flights::Claim,
-    load::running,
     local::Part,
     outcome::{Outcome, Unanswered},
     policy::{Rules, Stale},
@@ -53,8 +52,6 @@ pub(super) struct Unfinished<P: Rules> {
     pub(super) lease: Option<Lease>,
     /// The exchange with the peer that runs the load for this node.
     pub(super) leased_to: Option<Arc<Stream>>,
-    /// The read was made by one of this group's own loads.
-    pub(super) is_nested: bool,
     /// It is held until the source has sent the whole body.
     pub(super) turn: Turn,
     /// This node called the service.
@@ -75,7 +72,6 @@ impl<P: Rules> Unfinished<P> {
         part: Option<Part>,
     ) -> Self {
         Self {
-            is_nested: running().is_some_and(|load| load.turns == group.turns.id()),
             turn: None,
             group,
             claim,
@@ -204,7 +200,7 @@ impl<P: Rules> Unfinished<P> {
             self.group.counters.limits.add(Limit::EntrySize);
         }
         if !answer.share.is_private() {
-            answer.item.tags.add(self.group.policy.tag_of_key(&self.claim.key().bytes));
+            answer.item.tags.add(&self.group.policy.tags_of_key(&self.claim.key().bytes));
         }
         // The request went as it came, so its result only shows that the key is not private.
         if self.ran_here && answer.provenance.reason == Some(Reason::Uncacheable) {

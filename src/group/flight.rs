@@ -239,6 +239,8 @@ impl<H> Interest<H> {
     /// get a new load every few seconds, beside those that it is still working on.
     pub(super) fn leave_served(mut self) {
         self.is_served = true;
+        self.flight.has_lost_one.store(false, SeqCst);
+        self.flight.interested.fetch_sub(1, SeqCst);
     }
 }
 

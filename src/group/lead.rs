@@ -16,7 +16,7 @@ use super::{
 use crate::{
     cluster::{
         Session,
-        tier::{Fetch, Fetched, Tier},
+        tier::{Fetch, Fetched, Tier, Wanted},
     },
     entry::{Answer, Share},
     error::Failure,
@@ -65,11 +65,16 @@ impl<P: Rules> Leader<P> {
         }
         let span = tracing::debug_span!("flight", group = group.name()).or_current();
         let (flight, limits) = (self.flight.claim.flight().cloned(), group.counters.limits.clone());
+        let turns = group.turns.clone();
         let work = async move {
             let release = async {
                 let flight = flight?;
                 flight.deserted().await;
                 Box::pin(sleep(DESERTED_FOR)).await;
+                // It may only be queueing, and another load would queue behind it.
+                while !turns.has_free() {
+                    Box::pin(sleep(DESERTED_FOR)).await;
+                }
                 limits.add(Limit::DesertedLoad);
                 flight.release_waiters();
                 None::<Infallible>
@@ -258,21 +263,24 @@ impl<P: Rules> Leader<P> {
         company: Company,
     ) -> Option<Answer<P::Head>> {
         let (group, query) = (self.flight.group.clone(), self.flight.query.clone());
-        let deadline = group.clock.now().plus(group.settings.load_timeout);
+        let deadline = group.clock.now().plus(group.settings.max_load());
         let suits = |entry: &Entry<P::Head>| {
             let variant = group.policy.variant_for(&query, Some(&entry.item.head));
             group.policy.fit(&query, &variant, &entry.item.head) == Fit::Yes
         };
-        let mut newest = 0;
+        let name = match &self.flight.stale {
+            Some(stale) => group.policy.variant_name(&stale.item.head),
+            None => group.policy.variant_name_for(&query, None),
+        };
+        let (mut wanted, mut newest) = (Wanted { name, is_guess: true }, 0);
         for attempt in 1..=MAX_FETCHES {
             let lock = (company == Company::Shared && attempt < MAX_FETCHES).then_some(newest);
-            let Some(fetched) = self.fetch_in_turn(tier, lock, deadline).await else {
+            let Some(fetched) = self.fetch_in_turn(tier, &mut wanted, lock, deadline).await else {
                 group.counters.add(Count::RedisError);
                 return None;
             };
-            let mut entries =
-                fetched.entries.iter().filter_map(|kept| shared::withdraw(&group, kept));
-            let entry = entries.find(suits);
+            let entry =
+                fetched.entry.and_then(|kept| shared::withdraw(&group, &kept)).filter(suits);
             self.flight.is_stale_in_doubt = entry.is_none();
             if let Some(answer) = entry.and_then(|entry| self.use_entry(entry.into(), read)) {
                 group.counters.add(Count::RedisHit);
@@ -291,15 +299,21 @@ impl<P: Rules> Leader<P> {
     async fn fetch_in_turn(
         &self,
         tier: &dyn Tier,
+        wanted: &mut Wanted,
         mut lock: Option<u64>,
         deadline: Tick,
     ) -> Option<Fetched> {
         let Unfinished { group, claim, .. } = &self.flight;
         let (members, mut pause) = (&group.node().members, FIRST_LOCK_POLL);
         loop {
-            let holder = match tier.fetch(&claim.key().bytes, lock).await {
+            let holder = match tier.fetch(&claim.key().bytes, wanted, lock).await {
+                Fetch::Varies(like) if wanted.is_guess => {
+                    let name = group.policy.variant_name_for(&self.flight.query, Some(like));
+                    *wanted = Wanted { name, is_guess: false };
+                    continue;
+                }
                 Fetch::Fetched(fetched) => return Some(fetched),
-                Fetch::Unavailable => return None,
+                Fetch::Unavailable | Fetch::Varies(_) => return None,
                 Fetch::Locked(holder) => holder,
             };
             let left = deadline.since(group.clock.now());

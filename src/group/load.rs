@@ -12,7 +12,7 @@ use super::{
     ending::Unfinished,
     outcome::{Asker, Outcome, Requester, Unanswered},
     policy::{Load, Prepared, Rules},
-    turns::Turns,
+    turns::{Turn, Turns},
     wire,
 };
 use crate::{
@@ -28,12 +28,14 @@ use crate::{
 const PREPARE_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// The load that a task is running.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Running {
     /// Zero if nobody can join its flight, or if it is a batch.
     pub(super) flight: usize,
-    /// The id of its group's turns, of which it holds one.
+    pub(super) is_batch: bool,
+    /// The id of its group's turns.
     pub(super) turns: usize,
+    pub(super) turn: Turn,
 }
 
 tokio::task_local! {
@@ -41,7 +43,7 @@ tokio::task_local! {
 }
 
 pub(super) fn running() -> Option<Running> {
-    RUNNING.try_with(|running| *running).ok().flatten()
+    RUNNING.try_with(Clone::clone).ok().flatten()
 }
 
 pub(super) fn running_as<F: Future>(
@@ -51,12 +53,14 @@ pub(super) fn running_as<F: Future>(
     RUNNING.scope(load, work)
 }
 
-/// Marks `batch` as a load that holds one of `turns`, so that its own reads wait for none.
-pub(crate) fn as_load_of<F: Future>(
+/// Runs `batch` as one load, once it has one of `turns`.
+pub(crate) async fn as_batch<T>(
     turns: &Turns,
-    batch: F,
-) -> impl Future<Output = F::Output> + use<F> {
-    running_as(Some(Running { flight: 0, turns: turns.id() }), batch)
+    batch: impl Future<Output = T>,
+) -> Result<T, Failure> {
+    let running =
+        Running { flight: 0, is_batch: true, turns: turns.id(), turn: turns.take().await? };
+    Ok(running_as(Some(running), batch).await)
 }
 
 /// Runs the flight's load. If `apart`, nobody else waits for it, so unless it holds a slot, the
@@ -79,7 +83,7 @@ pub(super) async fn run<P: Rules, L: Load<P>>(
                     Some(()) = OptionFuture::from(approval.as_mut().map(Approval::caller_left)) => {}
                     Some(()) = OptionFuture::from(tether.as_ref().map(Tether::caller_left)) => {}
                 }
-                Err(Setback::Missed.into())
+                Err(Setback::Abandoned.into())
             };
             let timed = !apart || flight.claim.has_slot();
             let outcome = supervise(flight, timed, is_batched, load).await;
@@ -92,9 +96,9 @@ pub(super) async fn run<P: Rules, L: Load<P>>(
             }
             None => {
                 flight.group.leave_party(&flight.query);
-                let leased = timeout(flight.group.settings.load_timeout, lease(flight, &asker));
+                let leased = timeout(flight.group.settings.max_load(), lease(flight, &asker));
                 // The lease passes to the next waiter.
-                leased.await.unwrap_or(Err(Lost)).unwrap_or(Err(Setback::Missed.into()))
+                leased.await.unwrap_or(Err(Lost)).unwrap_or(Err(Setback::Abandoned.into()))
             }
         },
     }?;
@@ -120,20 +124,23 @@ async fn supervise<P: Rules, E>(
     load: impl Future<Output = Outcome<P, E>>,
 ) -> Outcome<P, E> {
     flight.offer_stand_in(true);
-    let (group, queued) = (&flight.group, flight.group.clock.now());
+    let group = &flight.group;
     if !is_batched {
         group.leave_party(&flight.query);
-        // The load that this one is for has a turn, and all the others may be waiting likewise.
-        if !flight.is_nested {
-            flight.turn = group.turns.take().await?;
-        }
+        flight.turn = group.turns.take().await?;
     }
     flight.ran_here = true;
     group.counters.add(Count::Load);
     let start = group.clock.now();
-    let running = Running { flight: flight.claim.flight_id(), turns: group.turns.id() };
+    let running = Running {
+        flight: flight.claim.flight_id(),
+        is_batch: false,
+        turns: group.turns.id(),
+        turn: flight.turn.clone(),
+    };
     let load = AssertUnwindSafe(running_as(Some(running), load)).catch_unwind();
-    let left = group.settings.load_timeout.saturating_sub(start.since(queued));
+    // A batch has yet to wait for its turn.
+    let left = if is_batched { group.settings.max_load() } else { group.settings.load_timeout };
     let ended = if timed { timeout(left, load).await } else { Ok(load.await) };
     let outcome = match ended {
         Ok(Ok(outcome)) => outcome,

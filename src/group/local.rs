@@ -139,7 +139,7 @@ impl<P: Rules> Local<P> {
     ) -> Result<(), Reason> {
         let (head, head_size) =
             policy.for_store(&item.head, body.content()).ok_or(Reason::Status)?;
-        item.tags.add(policy.tag_of_key(&claim.key().bytes));
+        item.tags.add(&policy.tags_of_key(&claim.key().bytes));
         let fits = body.content().data.len().max(head_size) <= self.settings.max_entry + FRAMING;
         if !fits {
             self.limits.add(Limit::EntrySize);
@@ -207,6 +207,9 @@ impl<P: Rules> Local<P> {
                     self.back_offs.clear();
                 }
                 Target::All => self.private_keys.clear(),
+                Target::Tag(tag) if effect == Effect::Remove => {
+                    self.back_offs.remove_tagged(|| self.flights.hashing().of(&tag[..]));
+                }
                 Target::Tag(_) | Target::Prefix(_) => {}
             }
             tokio::task::coop::consume_budget().await;

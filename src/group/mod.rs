@@ -45,15 +45,17 @@ use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
+#[cfg(feature = "reqwest-middleware")]
+pub(crate) use self::tether::Remote;
 pub(crate) use self::{
     approval::{Approval, Approver},
     decide::Read,
-    load::as_load_of,
+    load::as_batch,
     outcome::Requester,
     party::{Parties, Party, Seat},
     policy::{Fit, Load, NoLoad, OwnerLoad, Prepared, Rules, Stale},
     settings::Settings,
-    tether::{Remote, Tether, tether},
+    tether::{Tether, tether},
     turns::Turns,
 };
 use self::{back_off::Caller, local::Local};
@@ -65,7 +67,7 @@ use crate::{
     entry::{Effect, Target},
     error::{ConfigError, WriteError},
     peer::{
-        message::Call,
+        message::{Call, Message},
         stream::{Lost, Stream},
     },
     removals::HashedKey,
@@ -222,6 +224,7 @@ impl<P: Rules> AnyGroup for Group<P> {
                 Call::Copy(key) => hand_off::serve_copy(&self, &peer, stream, key).await,
                 Call::Offer(keys) => hand_off::serve_offer(&self, &peer, stream, keys).await,
                 Call::Set(key) => write::serve_set(&self, &peer, stream, key).await,
+                Call::Count => return stream.send_last(&Message::Counts(self.stats().to_add_up())),
                 Call::Ask(..) => Ok(()),
             };
         });

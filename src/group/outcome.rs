@@ -1,6 +1,11 @@
 //! Who a read is for, and how it can end.
 
-use std::sync::{Arc, atomic::AtomicBool};
+use std::{
+    sync::{Arc, atomic::AtomicBool},
+    time::Duration,
+};
+
+use tokio::time::Instant;
 
 use super::{
     decide::Setback,
@@ -32,6 +37,16 @@ impl<L> Requester<L> {
         L: Load<P>,
     {
         matches!(self, Self::Caller(load) if load.needs_caller())
+    }
+
+    /// How long its caller can wait and still be answered before its own timeout.
+    pub(super) fn patience<P: Rules>(&self) -> Duration
+    where
+        L: Load<P>,
+    {
+        let tether = if let Self::Caller(load) = self { load.tether() } else { None };
+        let left = tether.and_then(|tether| Some(tether.deadline?.duration_since(Instant::now())));
+        left.map_or(Duration::MAX, |left| left - left / 10)
     }
 }
 

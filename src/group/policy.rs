@@ -68,13 +68,19 @@ pub trait Rules: Send + Sync + Sized + 'static {
         true
     }
 
-    /// A tag that follows from the key, and that an entry from an older member may lack.
-    fn tag_of_key(&self, _key: &[u8]) -> Option<Bytes> {
-        None
+    /// The tags that follow from the key, and that an entry from an older member may lack.
+    fn tags_of_key(&self, _key: &[u8]) -> Vec<Bytes> {
+        Vec::new()
     }
 
     /// Tells a key's variants apart in the shared store.
     fn variant_name(&self, _head: &Self::Head) -> Bytes {
+        Bytes::new()
+    }
+
+    /// The name of the request's variant, if its key varies as the variant named `like` does, or as
+    /// every key does.
+    fn variant_name_for(&self, _query: &Self::Query, _like: Option<Bytes>) -> Bytes {
         Bytes::new()
     }
 

@@ -62,6 +62,13 @@ impl<P: Rules> Group<P> {
         read: Read,
     ) -> Outcome<P, L::Error> {
         self.node().members.settle().await;
+        // A batch may hold the very key that it reads, or wait for another batch that does.
+        let load = running().filter(|load| load.turns == self.turns.id());
+        let read = if load.as_ref().is_some_and(|load| load.is_batch) {
+            read.alone_from_the_start()
+        } else {
+            read
+        };
         let mut reading = Reading {
             group: self,
             key: self.local.hash(key),
@@ -74,13 +81,10 @@ impl<P: Rules> Group<P> {
             is_counted: !read.is_counted(),
             owes_refresh: false,
         };
-        let outcome = reading.run(read).await;
-        if !reading.owes_refresh {
-            return outcome;
+        match load.and_then(|load| load.turn) {
+            Some(turn) => Box::pin(self.turns.lend(&turn, reading.run_and_refresh(read))).await,
+            None => reading.run_and_refresh(read).await,
         }
-        // The stale entry is only this caller's fallback: everyone else gets it at once.
-        let refreshed = Box::pin(reading.run(Read::new(Want::Refresh))).await;
-        refreshed.ok().filter(|answer| answer.share != Share::Error).map_or(outcome, Ok)
     }
 }
 
@@ -111,6 +115,20 @@ enum Taken<H> {
 }
 
 impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
+    async fn run_and_refresh(&mut self, read: Read) -> Outcome<P, L::Error> {
+        let outcome = self.run(read).await;
+        if !self.owes_refresh {
+            return outcome;
+        }
+        // The stale entry is only this caller's fallback: everyone else gets it at once.
+        let (group, query, patience) = (self.group, self.query.clone(), self.requester.patience());
+        let refreshed = Box::pin(timeout(patience, self.run(Read::new(Want::Refresh)))).await;
+        let is_good = |answer: &Answer<_>| {
+            answer.share != Share::Error && group.policy.outage(&query, &answer.item.head).is_none()
+        };
+        refreshed.ok().and_then(Result::ok).filter(is_good).map_or(outcome, Ok)
+    }
+
     async fn run(&mut self, mut read: Read) -> Outcome<P, L::Error> {
         let Group { policy, counters, .. } = &**self.group;
         loop {
@@ -173,14 +191,19 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
                 let mut run =
                     Box::pin(leader.run(read.clone(), route, company, session, requester));
                 let outcome;
-                (outcome, self.requester) =
-                    match wait_for(&mut run, interest, asker, stand_in).await {
-                        Ok(ended) => ended,
-                        Err(stale) => {
-                            in_background(group.clone(), async { run.await.0 });
-                            return Some(Ok(stale));
-                        }
-                    };
+                (outcome, self.requester) = match wait_for(&mut run, interest, asker, stand_in)
+                    .await
+                {
+                    Ok(ended) => ended,
+                    Err(stale) => {
+                        // Its caller was the only bound on a load that nobody else waits for.
+                        let run = timeout(group.settings.max_load(), run);
+                        let run =
+                            async { run.await.map_or(Err(Unanswered::Absent), |ended| ended.0) };
+                        in_background(group.clone(), run);
+                        return Some(Ok(stale));
+                    }
+                };
                 return Some(self.refresh_if_due(read, outcome));
             }
             Taken::Other(step) => step,
@@ -263,7 +286,7 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
             want: flight.purpose().want,
             has_same_credentials: flight.purpose().credentials == credentials,
             is_full: flight.waiters() >= settings.max_waiters,
-            is_waiting_for_read: running.is_some_and(|load| load.flight == flight.id()),
+            is_waiting_for_read: running.as_ref().is_some_and(|load| load.flight == flight.id()),
         });
         let step = read.next_step(&Known {
             entry: found.entry.as_ref().map(|(_, standing)| *standing),

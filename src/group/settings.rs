@@ -96,9 +96,15 @@ impl Settings {
         (self.memory / 4).max(4 << 20)
     }
 
+    /// How long a load may take, with its wait for a turn.
+    pub(super) fn max_load(&self) -> Duration {
+        self.load_timeout
+            .saturating_add(self.concurrent_loads.map_or(Duration::ZERO, |(_, wait)| wait))
+    }
+
     /// After this long a read starts no other wait: it has seen one load time out, and the next.
     pub(super) fn max_waiting(&self) -> Duration {
-        self.load_timeout.saturating_mul(2)
+        self.max_load().saturating_mul(2)
     }
 
     /// How long a member may take over an exchange that involves no load.
@@ -109,7 +115,7 @@ impl Settings {
     /// Longer than an owner with these settings can take: its waits, and then a last flight that
     /// asks two previous owners, waits for a lock in the shared store, and loads.
     pub(super) fn max_asking(&self) -> Duration {
-        self.max_exchange().saturating_mul(6)
+        self.max_exchange().max(self.max_load()).saturating_mul(6)
     }
 }
 

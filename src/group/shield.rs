@@ -52,9 +52,14 @@ fn fault_of<P: Rules, E>(flight: &Unfinished<P>, outcome: &Outcome<P, E>) -> Opt
 fn back_off<P: Rules>(flight: &Unfinished<P>, fault: &Fault) {
     let Unfinished { group, claim, query, stale, .. } = flight;
     let (back_offs, key, now) = (&group.local.back_offs, claim.key(), group.clock.now());
+    let tags = || {
+        group.local.flights.hashing().tags(&group.policy.tags_of_key(&key.bytes).iter().collect())
+    };
     let mut had_room =
-        fault.outage.is_none_or(|outage| back_offs.note_outage(key.hash, outage, now));
-    let was_tried = flight.was_loaded() && fault.failure != Failure::Busy;
+        fault.outage.is_none_or(|outage| back_offs.note_outage(key.hash, tags, outage, now));
+    let was_tried = flight.was_loaded()
+        && fault.failure != Failure::Busy
+        && fault.outage.is_none_or(|outage| group.policy.can_be_covered(&outage));
     if let Some(stale) = stale.as_ref().filter(|_| was_tried) {
         let variant = group.policy.variant_for(query, Some(&stale.item.head));
         had_room &= back_offs.note_failure(key.hash, group.caller(key, query, &variant), now);

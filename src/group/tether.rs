@@ -4,30 +4,43 @@
 //! the caller does the work itself while it waits. If the caller leaves, the load ends with it, and
 //! the next waiter runs its own.
 
-use std::{convert::Infallible, future::pending};
+use std::{
+    convert::Infallible,
+    future::pending,
+    panic::{AssertUnwindSafe, resume_unwind},
+    thread,
+};
 
-use tokio::sync::{mpsc, oneshot};
+use futures::FutureExt;
+use tokio::{
+    sync::{mpsc, oneshot},
+    time::Instant,
+};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::load::{Running, running, running_as};
 
-type Call<Q, R> = (Q, Option<Running>, oneshot::Sender<R>);
+type Call<Q, R> = (Q, Option<Running>, oneshot::Sender<thread::Result<R>>);
 
 pub(crate) fn tether<Q, R>() -> (Remote<Q, R>, Worker<Q, R>) {
     let ((calls, incoming), caller) = (mpsc::channel(1), CancellationToken::new());
     (
-        Remote { calls, tether: Tether(caller.clone()) },
+        Remote { calls, tether: Tether { caller: caller.clone(), deadline: None } },
         Worker { incoming, _here: caller.drop_guard() },
     )
 }
 
 /// Tells a flight that its load's caller has left.
 #[derive(Clone, Debug)]
-pub(crate) struct Tether(CancellationToken);
+pub(crate) struct Tether {
+    caller: CancellationToken,
+    /// When the caller will leave, if it has said.
+    pub(crate) deadline: Option<Instant>,
+}
 
 impl Tether {
     pub(crate) async fn caller_left(&self) {
-        self.0.cancelled().await;
+        self.caller.cancelled().await;
     }
 }
 
@@ -42,7 +55,8 @@ impl<Q, R> Remote<Q, R> {
     pub(crate) async fn try_call(&self, request: Q) -> Option<R> {
         let (reply, replied) = oneshot::channel();
         self.calls.send((request, running(), reply)).await.ok()?;
-        replied.await.ok()
+        // A panic is the flight's, as if the load had run there, and so fails all its waiters.
+        Some(replied.await.ok()?.unwrap_or_else(|panic| resume_unwind(panic)))
     }
 
     /// If the caller has left this never ends, and the flight learns why from the [`Tether`].
@@ -73,7 +87,8 @@ impl<Q, R> Worker<Q, R> {
     ) -> T {
         let serve = async {
             if let Some((request, load, reply)) = self.incoming.recv().await {
-                let _given_up = reply.send(running_as(load, work(request)).await);
+                let work = AssertUnwindSafe(running_as(load, work(request))).catch_unwind();
+                let _given_up = reply.send(work.await);
             }
             pending::<Infallible>().await
         };

@@ -18,6 +18,7 @@ use crate::{
     error::Fault,
     exchange::{CacheOptions, CacheTags, DoNotCache, HttpService},
     group::{Approval, Load, Stale},
+    limits,
     reason::Reason,
     time::{Clock, Lifetime},
 };
@@ -46,7 +47,7 @@ impl<S: HttpService<Body>> Load<Grpc> for GrpcLoad<S> {
         let ban = [
             (parts.extensions.get::<DoNotCache>().is_some(), Reason::Declined),
             (parts.headers.contains_key(header::SET_COOKIE), Reason::SetCookie),
-            (!headers_fit(&parts.headers), Reason::TooLarge),
+            (!headers_fit(&parts.headers, limits::RESPONSE_HEADERS), Reason::TooLarge),
             (options.ttl == Some(Duration::ZERO), Reason::NoLifetime),
         ];
         let ban = ban.into_iter().find_map(|(holds, reason)| holds.then_some(reason));

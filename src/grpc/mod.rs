@@ -24,7 +24,7 @@ mod policy;
 mod protocol;
 mod serve;
 
-use std::{collections::HashMap, fmt::Display, time::Duration};
+use std::{collections::HashMap, fmt::Display, sync::Arc, time::Duration};
 
 use http::{HeaderName, request::Parts};
 use tonic::server::NamedService;
@@ -114,7 +114,7 @@ impl Builder<Grpc> {
     /// Sends the calls for which `predicate` holds past the cache. It sees the extensions that
     /// outer layers have added. Call it again to add another.
     pub fn bypass_if(mut self, predicate: impl Fn(&Parts) -> bool + Send + Sync + 'static) -> Self {
-        self.policy.predicates.0.push(Box::new(predicate));
+        self.policy.predicates.0.push(Arc::new(predicate));
         self
     }
 

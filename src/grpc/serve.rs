@@ -23,6 +23,7 @@ use crate::{
     },
     group::{Approval, Group, Read, Requester},
     layer::{ResponseFuture, Serve},
+    limits,
     peer::message::Want,
     reason::Reason,
 };
@@ -93,7 +94,11 @@ impl Grpc {
         {
             return Err(Reason::Credentials);
         }
-        if headers_fit(&request.headers) { Ok(*ttl) } else { Err(Reason::TooLarge) }
+        if headers_fit(&request.headers, limits::HEADERS) {
+            Ok(*ttl)
+        } else {
+            Err(Reason::TooLarge)
+        }
     }
 
     fn key(&self, method: &str, metadata: &HeaderMap, body: &[u8]) -> Bytes {

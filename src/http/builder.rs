@@ -5,9 +5,10 @@ use std::{fmt::Display, marker::PhantomData, sync::Arc, time::Duration};
 use http::{HeaderName, request::Parts};
 
 use super::{
-    key::{Key, KeyRules},
+    cookies::fits,
+    key::Key,
     policy::{GetAndPost, Http, Post},
-    rules::freshness::{Options, SetCookie},
+    rules::{freshness::SetCookie, request::cookies},
 };
 use crate::{Builder, Cluster, ClusterCacheLayer};
 
@@ -17,15 +18,8 @@ const MAX_POST: usize = 8 << 20;
 impl ClusterCacheLayer<Http> {
     /// Starts a cache for an HTTP server: axum, hyper, or a reverse proxy.
     pub fn http(cluster: &Cluster, name: impl Into<String>) -> Builder<Http> {
-        let policy = Http {
-            keys: KeyRules::default(),
-            options: Options::default(),
-            always_vary: Vec::new(),
-            predicates: Default::default(),
-            invalidate_on_write: true,
-            post: None,
-            methods: PhantomData,
-        };
+        let (rule, routes, post, methods) = Default::default();
+        let policy = Http { rule, routes, post, methods };
         Builder::new(cluster, name.into(), policy)
     }
 
@@ -34,7 +28,7 @@ impl ClusterCacheLayer<Http> {
     /// The key is the absolute URL. A query may hold an API key, so only its digest is kept.
     pub fn http_client(cluster: &Cluster, name: impl Into<String>) -> Builder<Http> {
         let mut builder = Self::http(cluster, name);
-        builder.policy.keys.outgoing = true;
+        builder.policy.rule_mut().keys.outgoing = true;
         builder
     }
 }
@@ -50,17 +44,12 @@ impl Builder<Http> {
         applies: impl Fn(&Parts) -> bool + Send + Sync + 'static,
     ) -> Builder<Http<GetAndPost>> {
         let post = Some(Post { max_body: max_body.min(MAX_POST), applies: Box::new(applies) });
-        self.map_policy(
-            |Http { keys, options, always_vary, predicates, invalidate_on_write, .. }| Http {
-                keys,
-                predicates,
-                options,
-                always_vary,
-                invalidate_on_write,
-                post,
-                methods: PhantomData,
-            },
-        )
+        self.map_policy(|Http { rule, routes, .. }| Http {
+            rule,
+            routes,
+            post,
+            methods: PhantomData,
+        })
     }
 }
 
@@ -69,72 +58,72 @@ impl<M: Send + Sync + 'static> Builder<Http<M>> {
     /// The lifetime of a response that states none, if its status is 200, 203, 204, 300, 301,
     /// 308, 404 or 410. It never applies to a request with credentials that the key leaves out.
     pub fn ttl(mut self, ttl: Duration) -> Self {
-        self.policy.options.default_ttl = Some(ttl);
+        self.policy.rule_mut().options.default_ttl = Some(ttl);
         self
     }
 
     /// Like [`ttl`](Self::ttl), but it also overrides `max-age`, `Expires`, `Age` and `no-cache`.
     /// `no-store` and `private` still hold.
     pub fn force_ttl(mut self, ttl: Duration) -> Self {
-        self.policy.options.forced_ttl = Some(ttl).filter(|ttl| !ttl.is_zero());
+        self.policy.rule_mut().options.forced_ttl = Some(ttl).filter(|ttl| !ttl.is_zero());
         self
     }
 
     /// The lifetime of a 404 or 410 that states none, in place of [`ttl`](Self::ttl). It also
     /// shortens a forced TTL or a route's. With zero they are not stored.
     pub fn not_found_ttl(mut self, ttl: Duration) -> Self {
-        self.policy.options.not_found_ttl = Some(ttl);
+        self.policy.rule_mut().options.not_found_ttl = Some(ttl);
         self
     }
 
     /// With no stated lifetime and no [`ttl`](Self::ttl), a response lives a tenth of the time
     /// since its `Last-Modified`, up to this limit: a day unless set. Zero turns that off.
     pub fn heuristic_limit(mut self, limit: Duration) -> Self {
-        self.policy.options.heuristic_limit = limit;
+        self.policy.rule_mut().options.heuristic_limit = limit;
         self
     }
 
     /// The `stale-while-revalidate` of responses that state none.
     pub fn stale_while_revalidate(mut self, window: Duration) -> Self {
-        self.policy.options.stale_while_revalidate = window;
+        self.policy.rule_mut().options.stale_while_revalidate = window;
         self
     }
 
     /// The `stale-if-error` of responses that state none.
     pub fn stale_if_error(mut self, window: Duration) -> Self {
-        self.policy.options.stale_if_error = window;
+        self.policy.rule_mut().options.stale_if_error = window;
         self
     }
 
     /// Lets a response with `s-maxage` be served stale, as most CDNs do and RFC 9111 forbids.
     pub fn stale_with_s_maxage(mut self, allow: bool) -> Self {
-        self.policy.options.stale_with_s_maxage = allow;
+        self.policy.rule_mut().options.stale_with_s_maxage = allow;
         self
     }
 
     /// Follows `CDN-Cache-Control` (RFC 9213) in place of `Cache-Control` and `Expires`.
     pub fn cdn_cache_control(mut self, follow: bool) -> Self {
-        self.policy.options.cdn_cache_control = follow;
+        self.policy.rule_mut().options.cdn_cache_control = follow;
         self
     }
 
     /// Lets a request's `no-cache`, `no-store`, `max-age` and `min-fresh` pass over a fresh
     /// entry. It is off unless set, because any client could then reach the service at will.
     pub fn obey_clients(mut self, obey: bool) -> Self {
-        self.policy.options.obey_clients = obey;
+        self.policy.rule_mut().options.obey_clients = obey;
         self
     }
 
     /// What to do with a response that has `Set-Cookie`. Unless set, it is not cached.
     pub fn set_cookie(mut self, handling: SetCookie) -> Self {
-        self.policy.options.set_cookie = handling;
+        self.policy.rule_mut().options.set_cookie = handling;
         self
     }
 
     /// Whether a successful POST, PUT, PATCH or DELETE removes its URL on every member before
     /// its response is returned. It does unless set.
     pub fn invalidate_on_write(mut self, invalidate: bool) -> Self {
-        self.policy.invalidate_on_write = invalidate;
+        self.policy.rule_mut().leaves_entries_on_write = !invalidate;
         self
     }
 
@@ -151,34 +140,34 @@ impl<M: Send + Sync + 'static> Builder<Http<M>> {
     /// Leaves the host out of the key, for nodes that clients reach under different names. Only
     /// do so if responses do not depend on the host.
     pub fn ignore_host(mut self) -> Self {
-        if self.policy.keys.outgoing {
+        if self.policy.rule.keys.outgoing {
             return self.refuse("a client's cache cannot ignore the host".into());
         }
-        self.policy.keys.ignore_host = true;
+        self.policy.rule_mut().keys.ignore_host = true;
         self
     }
 
     /// Leaves a query parameter out of the key. A final `*` matches any ending, as in `utm_*`.
     /// The service still gets the parameter.
     pub fn drop_query_parameter(mut self, name: impl Into<String>) -> Self {
-        self.policy.keys.dropped_parameters.push(name.into());
+        self.policy.rule_mut().keys.dropped_parameters.push(name.into());
         self
     }
 
     /// Makes the order of query parameters not matter.
     pub fn sort_query(mut self) -> Self {
-        self.policy.keys.sort_query = true;
+        self.policy.rule_mut().keys.sort_query = true;
         self
     }
 
     /// Adds a request header to the key. If it is a credential, the key then covers it.
     pub fn key_header(self, name: impl TryInto<HeaderName, Error: Display>) -> Self {
-        self.with_header(name, |policy, name| policy.keys.headers.push(name))
+        self.with_header(name, |policy, name| policy.rule_mut().keys.headers.push(name))
     }
 
     /// Adds a cookie to the key. The key covers a request's cookies only if it names them all.
     pub fn key_cookie(mut self, name: impl Into<String>) -> Self {
-        self.policy.keys.cookies.keyed.push(name.into());
+        self.policy.rule_mut().keys.cookies.keyed.push(name.into());
         self
     }
 
@@ -187,14 +176,14 @@ impl<M: Send + Sync + 'static> Builder<Http<M>> {
     /// They are not credentials, and do not count for `Vary: Cookie`. They are taken out of any
     /// request whose response may be shared, so never ignore one that a response depends on.
     pub fn ignore_cookie(mut self, pattern: impl Into<String>) -> Self {
-        self.policy.keys.cookies.ignored.push(pattern.into());
+        self.policy.rule_mut().keys.cookies.ignored.push(pattern.into());
         self
     }
 
     /// [Ignores](Self::ignore_cookie) every cookie but those that fit one of `patterns`, and those
     /// in the key. Name every cookie that your service or its layers read, the session's above all.
     pub fn only_cookies(mut self, patterns: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        let only = self.policy.keys.cookies.only.get_or_insert_default();
+        let only = self.policy.rule_mut().keys.cookies.only.get_or_insert_default();
         only.extend(patterns.into_iter().map(Into::into));
         self
     }
@@ -202,25 +191,34 @@ impl<M: Send + Sync + 'static> Builder<Http<M>> {
     /// Counts a header as a credential. Those that are marked sensitive count already, and so do
     /// those whose names look like one, such as `X-Access-Token` or `Remote-User`.
     pub fn credential_header(self, name: impl TryInto<HeaderName, Error: Display>) -> Self {
-        self.with_header(name, |policy, name| policy.keys.credentials.named.push(name))
+        self.with_header(name, |policy, name| policy.rule_mut().keys.credentials.named.push(name))
     }
 
     /// Does not count a header that only looks like a credential: one that says nothing of who is
     /// asking, such as the secret that your CDN adds to every request.
     pub fn not_a_credential(self, name: impl TryInto<HeaderName, Error: Display>) -> Self {
-        self.with_header(name, |policy, name| policy.keys.credentials.cleared.push(name))
+        self.with_header(name, |policy, name| policy.rule_mut().keys.credentials.cleared.push(name))
     }
 
     /// Sends the reads for which `predicate` holds past the cache. It sees the extensions that
     /// outer layers have added. Call it again to add another.
     pub fn bypass_if(mut self, predicate: impl Fn(&Parts) -> bool + Send + Sync + 'static) -> Self {
-        self.policy.predicates.0.push(Box::new(predicate));
+        self.policy.rule_mut().predicates.0.push(Arc::new(predicate));
         self
+    }
+
+    /// Sends the reads that have a cookie whose name fits `pattern` past the cache, as for a session
+    /// whose pages do not say that they are private. `*` stands for anything.
+    pub fn bypass_cookie(self, pattern: impl Into<String>) -> Self {
+        let pattern = pattern.into();
+        self.bypass_if(move |request| {
+            cookies(&request.headers).any(|(name, _)| fits(pattern.as_bytes(), name))
+        })
     }
 
     /// Treats every response as if its `Vary` named this header.
     pub fn vary(self, name: impl TryInto<HeaderName, Error: Display>) -> Self {
-        self.with_header(name, |policy, name| policy.always_vary.push(name))
+        self.with_header(name, |policy, name| policy.rule_mut().always_vary.push(name))
     }
 
     /// The variants kept for one key, 32 unless set. One more replaces the least used.
@@ -247,7 +245,7 @@ impl<M: Send + Sync + 'static> Builder<Http<M>> {
     /// # Ok::<_, cluster_cache::ConfigError>(())
     /// ```
     pub fn key(mut self, function: impl Fn(&Parts, &mut Key) + Send + Sync + 'static) -> Self {
-        self.policy.keys.function = Some(Arc::new(function));
+        self.policy.rule_mut().keys.function = Some(Arc::new(function));
         self
     }
 
@@ -255,12 +253,12 @@ impl<M: Send + Sync + 'static> Builder<Http<M>> {
     /// `Authorization` and API keys then do not keep responses apart, and `private` ones are
     /// stored. If calls are made on behalf of users, use [`key_header`](Self::key_header).
     pub fn shared_credential(mut self) -> Self {
-        if !self.policy.keys.outgoing {
+        if !self.policy.rule.keys.outgoing {
             return self
                 .refuse("only a cache made with `http_client` can share a credential".into());
         }
-        self.policy.keys.shared_credential = true;
-        self.policy.options.one_user = true;
+        self.policy.rule_mut().keys.shared_credential = true;
+        self.policy.rule_mut().options.one_user = true;
         self
     }
 }

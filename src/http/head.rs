@@ -31,6 +31,8 @@ pub(super) struct Common {
     pub(super) headers: HeaderMap,
     pub(super) terms: Terms,
     pub(super) selection: Selection,
+    /// The digest of the rule that it was stored under. See `route.rs`.
+    pub(super) stamp: u64,
 }
 
 #[derive(Debug, Default)]
@@ -46,10 +48,11 @@ impl Common {
         mut headers: HeaderMap,
         terms: Terms,
         selection: Selection,
+        stamp: u64,
     ) -> Self {
         headers.insert(header::AGE, HeaderValue::from_static("0"));
         add_status(&mut headers, Provenance::default().status(Share::Store));
-        Self { status, headers, terms, selection }
+        Self { status, headers, terms, selection, stamp }
     }
 
     /// The headers without what [`Self::new`] added.
@@ -70,20 +73,20 @@ impl Head {
     }
 
     pub(super) fn for_store(&self) -> (Self, usize) {
-        let Common { status, ref headers, terms, ref selection } = *self.common;
+        let Common { status, ref headers, terms, ref selection, stamp } = *self.common;
         let (headers, selection) = (detach_headers(headers), selection.clone());
         let weight = size_of::<Common>() + headers_weight(&headers) + selection.weight();
-        (Self { common: Arc::new(Common { status, headers, terms, selection }), own: None }, weight)
-    }
-
-    pub(super) fn variant(&self) -> Bytes {
-        let mut out = Vec::new();
-        put_selection(&mut out, &self.common.selection);
-        out.into()
+        (
+            Self {
+                common: Arc::new(Common { status, headers, terms, selection, stamp }),
+                own: None,
+            },
+            weight,
+        )
     }
 
     pub(super) fn encode(&self, base: Tick) -> Bytes {
-        let Common { status, headers, terms, selection } = &*self.common;
+        let Common { status, headers, terms, selection, stamp } = &*self.common;
         let own = self.own.as_ref().and_then(|own| own.headers.as_ref());
         let mut out = Vec::with_capacity(32 + headers_len(headers) + 9 * headers.len());
         out.put_slice(&FORMAT);
@@ -94,6 +97,9 @@ impl Head {
         out.put_headers(headers);
         put_selection(&mut out, selection);
         own.into_iter().for_each(|headers| out.put_headers(headers));
+        if *stamp != 0 {
+            out.put_u64(*stamp);
+        }
         out.into()
     }
 
@@ -105,14 +111,26 @@ impl Head {
         let [for_cookies, for_authorized, single_use, never_stale, has_own] = input.flags()?;
         let terms = Terms { born, for_cookies, for_authorized, single_use, never_stale };
         let headers = input.headers()?;
-        let selection = Selection(input.list(|input| {
-            let (name, [present], value) = (input.header_name()?, input.flags()?, input.blob()?);
-            Ok((name, present.then(|| Bytes::copy_from_slice(&value))))
-        })?);
+        let selection = read_selection(&mut input)?;
         let own = has_own.then(|| input.headers()).transpose()?;
         let own = own.map(|headers| Arc::new(Own { headers: Some(headers), ..Own::default() }));
-        Ok(Self { common: Arc::new(Common { status, headers, terms, selection }), own })
+        let stamp = input.u64().unwrap_or(0);
+        Ok(Self { common: Arc::new(Common { status, headers, terms, selection, stamp }), own })
     }
+}
+
+/// What tells a variant from the others in the shared store.
+pub(super) fn name_of(selection: &Selection) -> Bytes {
+    let mut out = Vec::new();
+    put_selection(&mut out, selection);
+    out.into()
+}
+
+pub(super) fn read_selection(input: &mut Reader) -> Result<Selection, Malformed> {
+    Ok(Selection(input.list(|input| {
+        let (name, [present], value) = (input.header_name()?, input.flags()?, input.blob()?);
+        Ok((name, present.then(|| Bytes::copy_from_slice(&value))))
+    })?))
 }
 
 fn put_selection(out: &mut Vec<u8>, selection: &Selection) {
@@ -140,8 +158,13 @@ mod tests {
             never_stale: true,
         };
         let selection = Selection(vec![("v".parse().unwrap(), Some("1,".into()))]);
-        let common =
-            Common { status: StatusCode::OK, headers: headers("a: 1\na: 2"), terms, selection };
+        let common = Common {
+            status: StatusCode::OK,
+            headers: headers("a: 1\na: 2"),
+            terms,
+            selection,
+            stamp: 0,
+        };
         let own = Own { headers: Some(headers("b: 3")), ..Own::default() };
         let head = Head { common: common.into(), own: Some(own.into()) };
         let bytes = unhex(
@@ -151,6 +174,9 @@ mod tests {
              00000001 00000001 62 00 00000001 33",
         );
         assert_eq!(head.encode(Tick::ZERO), bytes);
+        let stamped = Bytes::from([&bytes[..], &7_u64.to_be_bytes()].concat());
+        let decoded = Head::decode(stamped.clone(), Tick::ZERO).unwrap();
+        assert_eq!((decoded.common.stamp, decoded.encode(Tick::ZERO)), (7, stamped));
         assert_eq!(
             format!("{:?}", Head::decode(bytes.into(), Tick::ZERO).unwrap()),
             format!("{head:?}")

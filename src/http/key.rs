@@ -1,12 +1,10 @@
 //! Keys: the host, a line feed, the path and query, and then any further parts.
 //!
 //! No host or URL can hold a line feed, so the pieces cannot be confused, and a URL prefix is a
-//! key prefix. An entry whose key has further parts is tagged with its URL, so that removing the
-//! URL finds it.
+//! key prefix. `spelling.rs` says how a removal finds every key that was made from a URL.
 
-use std::{fmt, sync::Arc};
+use std::{borrow::Cow, fmt, sync::Arc};
 
-use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Uri, header, request::Parts};
 use sha2::{Digest, Sha256};
 use smallvec::SmallVec;
@@ -17,9 +15,10 @@ use super::{
         reference::{default_port, normalise},
         request::{Credentials, cookies, crumbs, name_and_value},
     },
+    spelling::{prefix_targets, url_targets},
 };
 use crate::{
-    entry::{PATH_TAG, Target},
+    entry::Target,
     error::WriteError,
     exchange::{Arrival, CredentialRules, KeyBytes, put_digest, put_header, put_part},
     limits,
@@ -99,22 +98,6 @@ pub(super) fn original_uri(request: &Parts) -> &Uri {
 #[inline]
 pub(super) fn target_of(uri: &Uri) -> &str {
     uri.path_and_query().map_or("/", |target| target.as_str())
-}
-
-/// The tag of entries whose keys start with `url`. A collision would only remove too much.
-pub(super) fn url_tag(url: &[u8]) -> Bytes {
-    [b"\n", &Sha256::digest(url)[..15]].concat().into()
-}
-
-/// The tag of the entries with this target's path, however it is spelled.
-pub(super) fn path_tag(target: &str) -> Bytes {
-    let path = target.split(['?', '\n']).next().unwrap_or_default();
-    [PATH_TAG, &Sha256::digest(normalise(path))[..15]].concat().into()
-}
-
-/// The URL at the start of a key that has further parts.
-pub(super) fn url_of_longer_key(key: &[u8]) -> Option<&[u8]> {
-    key.iter().enumerate().filter(|(_, byte)| **byte == b'\n').nth(1).map(|(at, _)| &key[..at])
 }
 
 impl KeyRules {
@@ -299,6 +282,10 @@ impl KeyRules {
         self.outgoing || self.sort_query || !self.dropped_parameters.is_empty()
     }
 
+    pub(super) fn drops_some_of(&self, target: &str) -> bool {
+        target.split_once('?').is_some_and(|(_, query)| query.split('&').any(|p| self.drops(p)))
+    }
+
     fn drops(&self, parameter: &str) -> bool {
         let name = parameter_name(parameter);
         // Some servers also split at a semicolon, which would smuggle a parameter past the key.
@@ -310,16 +297,39 @@ impl KeyRules {
     }
 
     /// What removes every entry of one URL.
-    pub(super) fn targets(&self, scheme: Option<&str>, host: &[u8], target: &str) -> [Target; 2] {
+    pub(super) fn targets(&self, scheme: Option<&str>, host: &[u8], target: &str) -> Vec<Target> {
+        let mut targets = url_targets(&self.url(scheme, host, target));
+        // A query that is filtered or digested can only be respelled beforehand.
+        if let Cow::Owned(normal) = normalise(target) {
+            targets.extend(url_targets(&self.url(scheme, host, &normal)));
+        }
+        targets
+    }
+
+    /// The key of a request with no further parts.
+    pub(super) fn url(&self, scheme: Option<&str>, host: &[u8], target: &str) -> KeyBytes {
         let mut key = KeyBytes::new();
         self.write_url(&mut key, scheme, host, target);
-        [Target::Key(Bytes::copy_from_slice(&key)), Target::Tag(url_tag(&key))]
+        key
+    }
+
+    /// Whether the two make the same start of a key from every URL.
+    pub(super) fn spells_urls_as(&self, other: &Self) -> bool {
+        (self.ignore_host, self.sort_query, &self.dropped_parameters)
+            == (other.ignore_host, other.sort_query, &other.dropped_parameters)
     }
 
     /// A URL that a user gave, as each spelling of its host that clients may have used.
     pub(super) fn parse_url(&self, url: &str) -> Result<(Uri, Vec<String>), WriteError> {
         let invalid = |why: &str| WriteError::Invalid(format!("the URL {why}"));
-        let uri: Uri = url.parse().map_err(|error| {
+        // People paste a URL as their browser shows it, with letters that it would escape.
+        let escaped = || {
+            let path =
+                url.find("://").map_or(Some(0), |at| Some(at + 3 + url[at + 3..].find('/')?));
+            let (origin, target) = url.split_at(path.unwrap_or(url.len()));
+            format!("{origin}{}", normalise(target)).parse::<Uri>()
+        };
+        let uri: Uri = url.parse().or_else(|_| escaped()).map_err(|error| {
             invalid(&format!("is not valid ({error}): write it as http://host/path"))
         })?;
         let port = uri.scheme_str().and_then(default_port);
@@ -347,13 +357,13 @@ impl KeyRules {
         Ok((uri, hosts))
     }
 
-    pub(super) fn prefix(&self, scheme: Option<&str>, host: &[u8], target: &str) -> Target {
+    pub(super) fn prefix(&self, scheme: Option<&str>, host: &[u8], target: &str) -> Vec<Target> {
         let mut key = KeyBytes::new();
         self.write_origin(&mut key, scheme, host);
         // A query that is reordered or digested has no prefixes, so the whole path goes.
         let end = target.find('?').filter(|_| self.changes_query()).unwrap_or(target.len());
         key.extend_from_slice(&target.as_bytes()[..end]);
-        Target::Prefix(Bytes::copy_from_slice(&key))
+        prefix_targets(&key)
     }
 }
 
@@ -393,8 +403,6 @@ mod tests {
         let outgoing = KeyRules { outgoing: true, ..KeyRules::default() };
         let expected = format!("https:api.test\n/a?{digest}");
         assert_eq!(key(&outgoing, "https://api.test:443/a?x", "").unwrap(), expected.as_bytes());
-        assert_eq!(path_tag("%78?y"), unhex(&format!("0a2f{}", &digest[..30])));
-        assert_eq!(url_tag(b"x"), unhex(&format!("0a{}", &digest[..30])));
     }
 
     #[test]

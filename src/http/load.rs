@@ -1,32 +1,37 @@
-//! Calling the inner service, and deciding what its response is.
+//! Calling the inner service for a response that others can use too.
 
-use std::{sync::Arc, time::SystemTime};
+use std::{borrow::Cow, sync::Arc, time::SystemTime};
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderValue, Method, Request, StatusCode, header, response};
+use http::{HeaderValue, Method, Request, StatusCode, header, response};
 use http_body::Body;
 use tower::ServiceExt;
 
 use super::{
+    admit::Circumstances,
     cookies::Sent,
-    head::{Common, Head, Own},
-    key::{url_of_longer_key, url_tag},
-    nested::{Enclosed, InnerEntry},
+    head::{Common, Head},
+    key::target_of,
+    nested::Enclosed,
     policy::{Http, Query},
     rules::{
         conditional::{ask_for_whole, confirms, has_validator},
         date, fields,
         freshness::Timing,
-        vary::{Selection, shared_codings},
+        reference::{normalise, resolve},
+        request::{decline_upgrade, is_signed},
+        vary::shared_codings,
     },
+    spelling::url_tag,
 };
 use crate::{
     body::Payload,
     codec::headers_fit,
-    entry::{Answer, Item, Share, Tags},
+    entry::{Answer, Share},
     error::Fault,
-    exchange::{CacheOptions, CacheTags, DoNotCache, HttpService},
+    exchange::{CacheOptions, HttpService},
     group::{Approval, Group, Load, Stale, Tether},
+    limits,
     reason::Reason,
 };
 
@@ -48,19 +53,6 @@ impl<M: Send + Sync + 'static, S, B> HttpLoad<M, S, B> {
     }
 }
 
-/// On a response that came from another URL than the one that was asked for.
-#[derive(Clone, Copy)]
-pub(super) struct Redirected;
-
-/// How a load went, beside its response.
-struct Circumstances {
-    timing: Timing,
-    /// Those of the layers outside the cache.
-    options: Option<CacheOptions>,
-    /// Why the response only answers the request as it was sent.
-    only_for_caller: Option<Reason>,
-}
-
 impl<M, S, B> Load<Http<M>> for HttpLoad<M, S, B>
 where
     M: Send + Sync + 'static,
@@ -75,11 +67,16 @@ where
         let options = request
             .extensions()
             .get::<CacheOptions>()
-            .filter(|_| !group.policy.keys.outgoing)
+            .filter(|_| !query.rule.keys.outgoing)
             .cloned();
         request.extensions_mut().insert(Enclosed);
         let is_head = query.method == Method::HEAD;
-        let as_it_came = apart && (is_head || query.facts.conditional || query.facts.range);
+        let is_narrow = is_head || query.facts.conditional || query.facts.range;
+        let (is_signed, is_new) = (is_signed(&query.headers), stale.is_none());
+        // Few responses to `Authorization` may be shared, so the whole would be fetched in vain.
+        let is_unpromising = apart || query.facts.credentials.authorization && is_new;
+        let as_it_came = is_signed || is_narrow && is_unpromising;
+        decline_upgrade(request.headers_mut());
         let validated = stale.filter(|stale| {
             let Common { status, headers, .. } = &*stale.item.head.common;
             !as_it_came
@@ -96,7 +93,8 @@ where
                 *request.method_mut() = Method::GET;
             }
         }
-        if let Some(codings) = shared_codings(request.headers()) {
+        let codings = shared_codings(request.headers());
+        if let Some(codings) = codings.filter(|_| !is_signed) {
             request
                 .headers_mut()
                 .insert(header::ACCEPT_ENCODING, HeaderValue::from_static(codings));
@@ -110,13 +108,17 @@ where
             Timing { sent, received: group.clock.now(), unix: date::unix(SystemTime::now()) };
 
         let bodiless = is_head && (as_it_came || routed && body.size_hint().exact() == Some(0));
-        let only_for_caller = match bodiless {
-            true => Some(Reason::Request),
-            false => has_ignored_cookies.then_some(Reason::Uncacheable),
-        };
+        let coding = parts.headers.get(header::CONTENT_ENCODING).zip(codings.filter(|_| is_signed));
+        let has_rare_coding =
+            coding.is_some_and(|(it, shared)| shared.split(", ").all(|c| it != c));
+        let only_for_caller =
+            match bodiless || has_rare_coding || is_about_spelling(&query, &key, &parts) {
+                true => Some(Reason::Request),
+                false => has_ignored_cookies.then_some(Reason::Uncacheable),
+            };
         let how = Circumstances { timing, options, only_for_caller };
-        let fits = headers_fit(&parts.headers);
-        let mut tags = Vec::from_iter(url_of_longer_key(&key).map(url_tag));
+        let fits = headers_fit(&parts.headers, limits::RESPONSE_HEADERS);
+        let mut tags = Vec::from_iter(tag_of_digested_url(&query));
         let body = match validated.filter(|_| parts.status == StatusCode::NOT_MODIFIED && fits) {
             Some(stored) if !confirms(&parts.headers, &stored.item.head.common.headers) => {
                 // The request is spent, and the origin did accept our validator. So the old response
@@ -131,15 +133,20 @@ where
                 parts.extensions.remove::<hyper::ext::ReasonPhrase>();
                 tags.extend(stored.item.tags.iter().map(Bytes::copy_from_slice));
                 let content = stored.content();
-                return Ok(group.policy.admit(&query, parts, Payload::Whole(content), tags, how));
+                return Ok(query.rule.admit(&query, parts, Payload::Whole(content), tags, how));
             }
             None if bodiless || matches!(parts.status.as_u16(), 204 | 304) => Payload::empty(),
             None => Payload::stream(body, fields::content_length(&parts.headers)),
         };
         let failed = matches!(parts.status.as_u16(), 500 | 502..=504);
-        let mut answer = group.policy.admit(&query, parts, body, tags, how);
+        let is_refused = matches!(parts.status.as_u16(), 400 | 401 | 403);
+        let mut answer = query.rule.admit(&query, parts, body, tags, how);
         if answer.share == Share::Error && !failed {
             answer.share = Share::Once;
+        } else if is_refused && is_narrow && is_new && !as_it_came && answer.share == Share::Caller
+        {
+            // The URL may be signed for this very method or range, so the next goes as it came.
+            answer.share = Share::Uncacheable;
         }
         Ok(answer)
     }
@@ -162,89 +169,34 @@ where
     }
 }
 
+/// Whether a redirect may be about what the key leaves out of the URL. Given to the other requests
+/// with that key, it would send them in a circle, or on with this one's parameters.
+fn is_about_spelling(query: &Query, key: &[u8], response: &response::Parts) -> bool {
+    let location = response.headers.get(header::LOCATION).and_then(|text| text.to_str().ok());
+    let Some(location) = location.filter(|_| response.status.is_redirection()) else {
+        return false;
+    };
+    let (keys, target) = (&query.rule.keys, target_of(&query.uri));
+    let keyed = key.split(|&byte| byte == b'\n').nth(1).unwrap_or_default();
+    let is_changed = match keys.outgoing {
+        true => keys.drops_some_of(target),
+        false => keyed != target.as_bytes(),
+    };
+    let leads_back =
+        |to: String| (to != target || keys.ignore_host) && keys.url(None, &[], &to)[1..] == *keyed;
+    is_changed || resolve(None, None, target, location).is_some_and(leads_back)
+}
+
+/// A client's key has a digest for its query, which shows nothing of how that was spelled.
+fn tag_of_digested_url(Query { rule, uri, .. }: &Query) -> Option<Bytes> {
+    let host = uri.authority().filter(|_| rule.keys.outgoing)?.as_str().rsplit('@').next()?;
+    let Cow::Owned(normal) = normalise(target_of(uri)) else { return None };
+    Some(url_tag(&rule.keys.url(uri.scheme_str(), host.as_bytes(), &normal)))
+}
+
 fn is_routed<B>(_request: &Request<B>) -> bool {
     #[cfg(feature = "axum")]
     return _request.extensions().get::<axum::extract::OriginalUri>().is_some();
     #[cfg(not(feature = "axum"))]
     true
-}
-
-impl<M> Http<M> {
-    fn admit(
-        &self,
-        query: &Query,
-        parts: response::Parts,
-        body: Payload,
-        mut tags: Vec<Bytes>,
-        Circumstances { timing, options, only_for_caller }: Circumstances,
-    ) -> Answer<Head> {
-        let response::Parts { status, mut headers, mut extensions, .. } = parts;
-        let (credentials, options) =
-            (query.facts.credentials, CacheOptions::of(&extensions, options.as_ref()));
-        let mut verdict = match &options {
-            Some(route) => self.options.judge_route(route, credentials, status, &headers, timing),
-            None => self.options.judge(credentials, status, &headers, timing),
-        };
-        let inner = extensions.remove::<InnerEntry>();
-        inner.iter().for_each(|inner| self.inherit(inner, &mut verdict, timing.received));
-        let given = options.iter().map(|route| &route.tags).chain(inner.iter().map(|i| &i.tags));
-        tags.extend(given.flat_map(Tags::iter).map(Bytes::copy_from_slice));
-
-        let selection = Selection::of(&headers, &self.always_vary, &query.headers);
-        let is_credential =
-            |(name, _): &(_, _)| self.keys.credentials.counts(name, &HeaderValue::from_static(""));
-        if extensions.get::<DoNotCache>().is_some() {
-            verdict.forbid(Reason::Declined);
-        } else if extensions.remove::<Redirected>().is_some() {
-            verdict.forbid(Reason::Redirected);
-        } else if !headers_fit(&headers) {
-            verdict.forbid(Reason::TooLarge);
-        } else if selection
-            .as_ref()
-            .is_none_or(|s| query.hidden != 0 && s.0.iter().any(is_credential))
-        {
-            verdict.forbid(Reason::Vary);
-        }
-        let (share, reason) = match only_for_caller {
-            // Nobody waits for such a load, and this reason keeps it out of the store.
-            Some(Reason::Uncacheable) => (verdict.share, verdict.reason.or(only_for_caller)),
-            Some(reason) => (Share::Caller, verdict.reason.or(Some(reason))),
-            None => (verdict.share, verdict.reason),
-        };
-        let mut own = Own { headers: None, extensions };
-        let tags = if share.is_private() {
-            own.headers = Some(std::mem::take(&mut headers));
-            Tags::default()
-        } else {
-            let tags = tags_of(&headers, own.extensions.get(), &tags);
-            if verdict.own_fields.iter().any(|name| headers.contains_key(name)) {
-                own.headers = Some(headers.clone());
-            }
-            verdict.own_fields.iter().for_each(|name| drop(headers.remove(name)));
-            fields::remove_unstorable(&mut headers);
-            if !headers.contains_key(header::DATE) {
-                headers.extend(date::format(timing.unix).map(|date| (header::DATE, date)));
-            }
-            tags
-        };
-        let common = Common::new(status, headers, verdict.terms, selection.unwrap_or_default());
-        let own = (own.headers.is_some() || !own.extensions.is_empty()).then(|| Arc::new(own));
-        let head = Head { common: Arc::new(common), own };
-        Answer::new(Item { head, life: verdict.life, tags }, share, body).because(reason)
-    }
-}
-
-fn tags_of(headers: &HeaderMap, extension: Option<&CacheTags>, more: &[Bytes]) -> Tags {
-    let split = |name: &'static str, separators: &'static [u8]| {
-        let lines = headers.get_all(name).into_iter();
-        lines.flat_map(move |line| line.as_bytes().split(move |byte| separators.contains(byte)))
-    };
-    let named =
-        split("surrogate-key", b" \t").chain(split("cache-tag", b",")).map(<[u8]>::trim_ascii);
-    let given = extension.into_iter().flat_map(|tags| tags.0.iter());
-    named
-        .filter(|tag| !tag.is_empty())
-        .chain(given)
-        .chain(more.iter().map(|tag| &tag[..]))
-        .collect()
 }

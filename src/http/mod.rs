@@ -32,6 +32,7 @@
 //! and all of them get a 500 for a panic, a 504 for a timeout and a 503 past a limit. So the
 //! layer adds no error type of its own.
 
+mod admit;
 mod builder;
 mod cookies;
 mod head;
@@ -43,10 +44,14 @@ mod remove;
 #[cfg(feature = "reqwest")]
 mod reqwest;
 mod respond;
+mod route;
 mod rules;
 mod serve;
+mod spelling;
 mod write;
 
+#[doc(hidden)]
+pub use self::route::Route;
 pub use self::{
     key::Key,
     policy::{Get, GetAndPost, Http},

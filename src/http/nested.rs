@@ -7,7 +7,7 @@ use http::{Extensions, HeaderName};
 
 use super::{
     head::Head,
-    policy::Http,
+    route::Rule,
     rules::freshness::{Terms, Verdict},
 };
 use crate::{
@@ -39,7 +39,7 @@ struct Keyed {
     has_function: bool,
 }
 
-impl<M> Http<M> {
+impl Rule {
     fn keyed(&self) -> Keyed {
         Keyed {
             headers: [&self.keys.headers[..], &self.always_vary].concat(),

@@ -2,29 +2,32 @@
 
 use std::{fmt, marker::PhantomData, sync::Arc, time::SystemTime};
 
+use arc_swap::ArcSwap;
 use bytes::{BufMut, Bytes};
 use futures::future::BoxFuture;
-use http::{HeaderMap, HeaderName, Method, Request, StatusCode, Uri, request::Parts};
+use http::{HeaderMap, Method, Request, StatusCode, Uri, request::Parts};
 use tower_service::Service;
 
 use super::{
-    head::{FORMAT, Head},
-    key::{KeyRules, path_tag},
+    head::{FORMAT, Head, name_of, read_selection},
+    key::KeyRules,
     respond::status_of,
+    route::{Route, Routes, Rule, Stamp},
     rules::{
         conditional::has_validator,
         date,
-        freshness::{Options, retry_after},
+        freshness::retry_after,
         request::{Credentials, Facts},
         vary::Selection,
     },
+    spelling::tags_of_key,
 };
 use crate::{
     body::Content,
     codec::{Put, Reader},
-    entry::{Item, Outage, Pause},
+    entry::{Item, Outage, Pause, Target},
     error::{BoxError, Failure},
-    exchange::{Predicates, RequestBody, Stack},
+    exchange::{RequestBody, Stack},
     group::{Fit, Group, OwnerLoad, Prepared, Rules, Stale},
     layer::LoadThrough,
     time::{Standing, Tick},
@@ -32,13 +35,33 @@ use crate::{
 
 /// The policy for HTTP servers and clients. See the [module's guide](super).
 pub struct Http<M = Get> {
-    pub(super) keys: KeyRules,
-    pub(super) options: Options,
-    pub(super) always_vary: Vec<HeaderName>,
-    pub(super) predicates: Predicates,
-    pub(super) invalidate_on_write: bool,
+    pub(super) rule: Arc<Rule>,
+    /// Unless they are empty, these take the place of `rule`.
+    pub(super) routes: ArcSwap<Routes>,
     pub(super) post: Option<Post>,
     pub(super) methods: PhantomData<M>,
+}
+
+impl<M> Http<M> {
+    pub(super) fn rule_mut(&mut self) -> &mut Rule {
+        Arc::make_mut(&mut self.rule)
+    }
+
+    /// What `each` gives for every way in which this group makes keys from URLs.
+    pub(super) fn targets(&self, each: impl FnMut(&KeyRules) -> Vec<Target>) -> Vec<Target> {
+        let routes = self.routes.load();
+        let forms = routes.forms.iter().chain(routes.forms.is_empty().then_some(&self.rule));
+        let mut targets: Vec<_> = forms.map(|rule| &rule.keys).flat_map(each).collect();
+        targets.sort_unstable();
+        targets.dedup();
+        targets
+    }
+
+    /// The first of the routes for which `is_it` holds, or else the rule for all other requests.
+    pub(super) fn rule_where(&self, is_it: impl Fn(&Rule) -> bool) -> Arc<Rule> {
+        let current = &self.routes.load().current;
+        current.iter().find(|rule| is_it(rule)).or(current.last()).unwrap_or(&self.rule).clone()
+    }
 }
 
 pub(super) struct Post {
@@ -76,6 +99,9 @@ impl<B: From<Bytes>> Methods<B> for GetAndPost {
 
 /// A request without its extensions.
 pub struct Query {
+    pub(super) rule: Arc<Rule>,
+    /// The rule's, unless the request is from a member whose rule this node does not have.
+    pub(super) stamp: Stamp,
     pub(super) method: Method,
     pub(super) uri: Uri,
     pub(super) headers: HeaderMap,
@@ -93,7 +119,7 @@ impl<M: Send + Sync + 'static> Rules for Http<M> {
     fn variant_for(&self, query: &Query, like: Option<&Head>) -> Selection {
         match like {
             Some(head) => head.common.selection.for_request(&query.headers),
-            None => Selection::of(&HeaderMap::new(), &self.always_vary, &query.headers)
+            None => Selection::of(&HeaderMap::new(), &query.rule.always_vary, &query.headers)
                 .unwrap_or_default(),
         }
     }
@@ -101,7 +127,9 @@ impl<M: Send + Sync + 'static> Rules for Http<M> {
     fn fit(&self, query: &Query, variant: &Selection, head: &Head) -> Fit {
         if *variant != head.common.selection {
             Fit::OtherVariant
-        } else if head.common.terms.admits(query.facts.credentials) {
+        } else if head.common.terms.admits(query.facts.credentials)
+            && query.stamp.accepts(head.common.stamp)
+        {
             Fit::Yes
         } else {
             Fit::Refused
@@ -109,7 +137,12 @@ impl<M: Send + Sync + 'static> Rules for Http<M> {
     }
 
     fn standing(&self, query: &Query, item: &Item<Head>, now: Tick) -> Standing {
-        self.options.standing(&query.facts.directives, &item.head.common.terms, &item.life, now)
+        query.rule.options.standing(
+            &query.facts.directives,
+            &item.head.common.terms,
+            &item.life,
+            now,
+        )
     }
 
     fn covers_error(&self, query: &Query, item: &Item<Head>, now: Tick) -> bool {
@@ -124,12 +157,19 @@ impl<M: Send + Sync + 'static> Rules for Http<M> {
         new.common.selection.replaces(&old.common.selection)
     }
 
-    fn tag_of_key(&self, key: &[u8]) -> Option<Bytes> {
-        Some(path_tag(&String::from_utf8_lossy(key.split(|&byte| byte == b'\n').nth(1)?)))
+    fn tags_of_key(&self, key: &[u8]) -> Vec<Bytes> {
+        tags_of_key(key)
     }
 
     fn variant_name(&self, head: &Head) -> Bytes {
-        head.variant()
+        name_of(&head.common.selection)
+    }
+
+    fn variant_name_for(&self, query: &Query, like: Option<Bytes>) -> Bytes {
+        let like = like.and_then(|name| read_selection(&mut Reader(name)).ok());
+        name_of(
+            &like.map_or_else(|| self.variant_for(query, None), |l| l.for_request(&query.headers)),
+        )
     }
 
     fn credentials(&self, query: &Query) -> u8 {
@@ -138,7 +178,7 @@ impl<M: Send + Sync + 'static> Rules for Http<M> {
     }
 
     fn client(&self, query: &Query) -> u64 {
-        self.keys.credentials.client_of(&query.headers).wrapping_add(query.hidden)
+        query.rule.keys.credentials.client_of(&query.headers).wrapping_add(query.hidden)
     }
 
     fn outage(&self, query: &Query, head: &Head) -> Option<Outage> {
@@ -149,7 +189,7 @@ impl<M: Send + Sync + 'static> Rules for Http<M> {
         }
         let pause = match status.as_u16() {
             // A server often limits by the client's address. One visitor must not lock out the rest.
-            429 if is_anonymous && self.keys.outgoing => Pause::Anonymous,
+            429 if is_anonymous && query.rule.keys.outgoing => Pause::Anonymous,
             503 if is_anonymous => Pause::Anonymous,
             429 | 503 => Pause::Client,
             _ => Pause::Nobody,
@@ -190,6 +230,10 @@ impl<M: Send + Sync + 'static> Rules for Http<M> {
         out.put_flags([query.facts.credentials.authorization, query.facts.credentials.other]);
         out.put_headers(&query.headers);
         out.put_blob(&query.body);
+        if query.stamp.digest != 0 {
+            out.put_u64(query.stamp.digest);
+            out.put_flags([query.stamp.takes_unstamped]);
+        }
         out.into()
     }
 
@@ -207,7 +251,20 @@ impl<M: Send + Sync + 'static> Rules for Http<M> {
         }
         let facts =
             Facts { credentials: Credentials { authorization, other }, ..Facts::of(&headers) };
-        Ok(Query { method, uri, headers, body, facts, hidden: 0 })
+        let stamp = input.u64().ok().zip(input.flags().ok());
+        let stamp = stamp.map(|(digest, [takes_unstamped])| Stamp { digest, takes_unstamped });
+        let rule =
+            self.rule_where(|rule| stamp.is_some_and(|stamp| stamp.digest == rule.stamp.digest));
+        Ok(Query {
+            stamp: stamp.unwrap_or(rule.stamp),
+            rule,
+            method,
+            uri,
+            headers,
+            body,
+            facts,
+            hidden: 0,
+        })
     }
 
     fn encode_head(&self, head: &Head, base: Tick) -> Result<Bytes, BoxError> {
@@ -238,7 +295,11 @@ where
         query: &'a Query,
         stale: Stale<Http<M>>,
     ) -> BoxFuture<'a, Option<Prepared<Http<M>>>> {
+        if query.stamp.digest != query.rule.stamp.digest {
+            return Box::pin(std::future::ready(None));
+        }
         let mut request = Request::new(query.body.clone().into());
+        request.extensions_mut().insert(Route(query.rule.clone()));
         *request.method_mut() = query.method.clone();
         *request.uri_mut() = query.uri.clone();
         *request.headers_mut() = query.headers.clone();
@@ -248,7 +309,7 @@ where
 
 impl<M> fmt::Debug for Http<M> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Http").field("options", &self.options).finish_non_exhaustive()
+        f.debug_struct("Http").field("options", &self.rule.options).finish_non_exhaustive()
     }
 }
 
@@ -276,6 +337,11 @@ mod tests {
             (&Method::GET, "/a", &b"1"[..])
         );
         assert_eq!(query.facts.credentials, Credentials { authorization: false, other: true });
+        assert_eq!(cache.group.policy.encode_query(&query), bytes);
+
+        let bytes = [bytes, unhex("0000000000000007 01")].concat();
+        let query = cache.group.policy.decode_query(bytes.clone().into()).unwrap();
+        assert_eq!(query.stamp, Stamp { digest: 7, takes_unstamped: true });
         assert_eq!(cache.group.policy.encode_query(&query), bytes);
     }
 }

@@ -1,14 +1,14 @@
 //! Naming entries by URL.
 
-use std::fmt::Display;
+use std::{fmt::Display, sync::Arc};
 
 use super::{
-    key::{path_tag, target_of},
+    key::{KeyRules, target_of},
     policy::Http,
+    route::Rule,
+    spelling::path_tag,
 };
-use crate::{
-    ClusterCacheLayer, WriteError, entry::Target, exchange::KeyBytes, group::Group, limits,
-};
+use crate::{ClusterCacheLayer, WriteError, entry::Target, group::Group, limits};
 
 /// Where a URL is cached. See [`ClusterCacheLayer::locate`].
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -23,17 +23,12 @@ pub struct Location {
 }
 
 impl<M: Send + Sync + 'static> ClusterCacheLayer<Http<M>> {
-    /// Removes a URL, with all its variants and keys, on every member.
+    /// Removes a URL, with all its variants, keys and spellings, on every member.
     ///
     /// The URL is absolute, with the host that clients use. A path alone will do if the cache
     /// [ignores the host](crate::Builder::ignore_host).
     pub fn remove(&self, url: impl Display) -> impl Future<Output = Result<(), WriteError>> + Send {
-        let keys = &self.group.policy.keys;
-        let targets = keys.parse_url(&url.to_string()).map(|(uri, hosts)| {
-            let each =
-                |host: &String| keys.targets(uri.scheme_str(), host.as_bytes(), target_of(&uri));
-            hosts.iter().flat_map(each).collect()
-        });
+        let targets = self.group.policy.targets_of(&url.to_string(), KeyRules::targets);
         self.invalidate_if_valid(targets)
     }
 
@@ -51,22 +46,18 @@ impl<M: Send + Sync + 'static> ClusterCacheLayer<Http<M>> {
         &self,
         prefix: impl Display,
     ) -> impl Future<Output = Result<(), WriteError>> + Send {
-        let keys = &self.group.policy.keys;
-        let targets = keys.parse_url(&prefix.to_string()).map(|(uri, hosts)| {
-            let each =
-                |host: &String| keys.prefix(uri.scheme_str(), host.as_bytes(), target_of(&uri));
-            hosts.iter().map(each).collect()
-        });
+        let targets = self.group.policy.targets_of(&prefix.to_string(), KeyRules::prefix);
         self.invalidate_if_valid(targets)
     }
 
     /// Where a plain GET of `url` is cached: one with no further parts in its key.
     pub async fn locate(&self, url: &str) -> Result<Location, WriteError> {
-        let keys = &self.group.policy.keys;
-        let (uri, hosts) = keys.parse_url(url)?;
-        let mut key = KeyBytes::new();
+        let (uri, _) = self.group.policy.strictest_rule().keys.parse_url(url)?;
+        let host = uri.host().unwrap_or_default().as_bytes();
+        let keys = &self.group.policy.rule_where(|rule| rule.matches(host, uri.path())).keys;
+        let (_, hosts) = keys.parse_url(url)?;
         let host = hosts.first().map_or(&[][..], String::as_bytes);
-        keys.write_url(&mut key, uri.scheme_str(), host, target_of(&uri));
+        let key = keys.url(uri.scheme_str(), host, target_of(&uri));
         WriteError::check_size("URL", key.len(), limits::KEY)?;
         let (group, cached_here) = (&self.group, self.group.holds(&key));
         Ok(match group.node().members.find_owner(&key, &[]).await {
@@ -80,6 +71,27 @@ impl<M: Send + Sync + 'static> ClusterCacheLayer<Http<M>> {
                 cached_at_owner: cached_here,
             },
         })
+    }
+}
+
+impl<M> Http<M> {
+    /// A URL needs its host if any route has that in its keys.
+    fn strictest_rule(&self) -> Arc<Rule> {
+        self.rule_where(|rule| !rule.keys.ignore_host)
+    }
+
+    fn targets_of(
+        &self,
+        url: &str,
+        make: fn(&KeyRules, Option<&str>, &[u8], &str) -> Vec<Target>,
+    ) -> Result<Vec<Target>, WriteError> {
+        self.strictest_rule().keys.parse_url(url)?;
+        Ok(self.targets(|keys| {
+            let Ok((uri, hosts)) = keys.parse_url(url) else { return Vec::new() };
+            let each =
+                |host: &String| make(keys, uri.scheme_str(), host.as_bytes(), target_of(&uri));
+            hosts.iter().flat_map(each).collect()
+        }))
     }
 }
 

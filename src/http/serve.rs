@@ -13,6 +13,7 @@ use super::{
     nested::Enclosed,
     policy::{Http, Methods, Query},
     respond::{self, Asked},
+    route::Rule,
     rules::{fields, range, request::Facts},
     write::write,
 };
@@ -43,21 +44,35 @@ where
 
     #[inline]
     fn serve(group: &Arc<Group<Self>>, inner: &S, request: Request<B>) -> Replying<S, B> {
-        let (parts, body) = request.into_parts();
-        if Replay::find(&parts.extensions).is_some_and(|replay| !replay.is_for(group)) {
-            return pass(group, inner.clone(), Request::from_parts(parts, body), Reason::Request);
+        serve(group, &group.policy.rule, inner, request)
+    }
+}
+
+#[inline]
+pub(super) fn serve<M, S, B>(
+    group: &Arc<Group<Http<M>>>,
+    rule: &Arc<Rule>,
+    inner: &S,
+    request: Request<B>,
+) -> Replying<S, B>
+where
+    M: Methods<B>,
+    S: HttpService<B>,
+    B: Body<Error: Into<BoxError>> + Send + 'static,
+{
+    let (parts, body) = request.into_parts();
+    if Replay::find(&parts.extensions).is_some_and(|replay| !replay.is_for(group)) {
+        return pass(group, inner.clone(), Request::from_parts(parts, body), Reason::Request);
+    }
+    match parts.method {
+        Method::GET | Method::HEAD => read(group, rule, inner, parts, body, None),
+        Method::POST if group.policy.post.as_ref().is_some_and(|post| (post.applies)(&parts)) => {
+            read_post(group, rule, inner, parts, body)
         }
-        let policy = &group.policy;
-        match parts.method {
-            Method::GET | Method::HEAD => read(group, inner, parts, body, None),
-            Method::POST if policy.post.as_ref().is_some_and(|post| (post.applies)(&parts)) => {
-                read_post(group, inner, parts, body)
-            }
-            Method::OPTIONS | Method::TRACE | Method::CONNECT => {
-                pass(group, inner.clone(), Request::from_parts(parts, body), Reason::Method)
-            }
-            _ => write(group, inner, parts, body),
+        Method::OPTIONS | Method::TRACE | Method::CONNECT => {
+            pass(group, inner.clone(), Request::from_parts(parts, body), Reason::Method)
         }
+        _ => write(group, rule, inner, parts, body),
     }
 }
 
@@ -65,6 +80,7 @@ where
 #[inline]
 fn read<M, S, B>(
     group: &Arc<Group<Http<M>>>,
+    rule: &Arc<Rule>,
     inner: &S,
     mut parts: Parts,
     body: B,
@@ -75,25 +91,24 @@ where
     S: HttpService<B>,
     B: Body + Send + 'static,
 {
-    let policy = &group.policy;
     let mut facts = Facts::of(&parts.headers);
     let mut key = KeyBytes::new();
-    let refused = facts.directives.no_store && policy.options.obey_clients
-        || posted.is_none() && has_body(&parts, &facts, &body, policy.keys.outgoing);
+    let refused = facts.directives.no_store && rule.options.obey_clients
+        || posted.is_none() && has_body(&parts, &facts, &body, rule.keys.outgoing);
     let refusal = match facts.bypass {
         None if refused => Some(Reason::Request),
-        None => policy.predicates.decline(&parts).then_some(Reason::Declined),
+        None => rule.predicates.decline(&parts).then_some(Reason::Declined),
         reason => reason,
     };
     if let Some(reason) = refusal {
         return pass(group, inner.clone(), Request::from_parts(parts, body), reason);
     }
-    let cookies = policy.keys.cookies.strip(&mut parts.headers);
+    let cookies = rule.keys.cookies.strip(&mut parts.headers);
     let as_it_came = |mut parts: Parts, cookies: Option<Sent>, body, reason| {
         cookies.into_iter().for_each(|cookies| cookies.restore(&mut parts.headers));
         pass(group, inner.clone(), Request::from_parts(parts, body), reason)
     };
-    if let Err(reason) = policy.keys.write(&parts, &mut key, &mut facts.credentials) {
+    if let Err(reason) = rule.keys.write(&parts, &mut key, &mut facts.credentials) {
         return as_it_came(parts, cookies, body, reason);
     }
     if let Some(data) = &posted {
@@ -106,7 +121,7 @@ where
     let asked = Asked { method: &parts.method, headers: &parts.headers, facts: &facts };
     if replay.is_none()
         && parts.extensions.get::<Enclosed>().is_none()
-        && let Some(response) = hit(group, &key, asked)
+        && let Some(response) = hit(group, rule, &key, asked)
     {
         return ResponseFuture::ready(Ok(response.map(ResponseBody::cached)));
     }
@@ -114,16 +129,18 @@ where
     if facts.event_stream {
         return as_it_came(parts, cookies, body, Reason::Request);
     }
-    let (method, uri) = (parts.method.clone(), policy.keys.uri(&parts).clone());
+    let (method, uri) = (parts.method.clone(), rule.keys.uri(&parts).clone());
     let query = Query {
+        rule: rule.clone(),
+        stamp: rule.stamp,
         method,
         uri,
         headers: parts.headers.clone(),
         body: posted.unwrap_or_default(),
         facts,
-        hidden: digest(policy.keys.hidden(&parts)),
+        hidden: digest(rule.keys.hidden(&parts)),
     };
-    let (approval, approver) = policy.keys.arrival(&parts).map(|_| Approval::new()).unzip();
+    let (approval, approver) = rule.keys.arrival(&parts).map(|_| Approval::new()).unzip();
     let load = HttpLoad {
         group: group.clone(),
         service: inner.clone(),
@@ -145,16 +162,18 @@ where
 #[inline]
 fn hit<M: Send + Sync + 'static>(
     group: &Group<Http<M>>,
+    rule: &Rule,
     key: &[u8],
     asked: Asked<'_>,
 ) -> Option<Response<Payload>> {
     let now = group.clock.now();
     let answer = |entry: &Entry<Head>| {
         let (head, terms) = (&entry.item.head, &entry.item.head.common.terms);
-        let standing =
-            group.policy.options.standing(&asked.facts.directives, terms, &entry.item.life, now);
-        (standing == Standing::Fresh && terms.admits(asked.facts.credentials))
-            .then(|| respond::hit(asked, head, Payload::Whole(entry.content()), now))
+        let standing = rule.options.standing(&asked.facts.directives, terms, &entry.item.life, now);
+        (standing == Standing::Fresh
+            && terms.admits(asked.facts.credentials)
+            && rule.stamp.accepts(head.common.stamp))
+        .then(|| respond::hit(asked, head, Payload::Whole(entry.content()), now))
     };
     // A credential is digested once, and not under the store's lock.
     let mut varies_on_credential = None;
@@ -216,7 +235,7 @@ async fn miss<M: Methods<B>, S: HttpService<B>, B: Send + 'static>(
     let response =
         match outcome.map_err(|unanswered| (unanswered.outage(), unanswered.into_failure())) {
             Ok(answer) => {
-                let for_outer = is_enclosed.then(|| group.policy.for_outer(&answer, group.clock));
+                let for_outer = is_enclosed.then(|| query.rule.for_outer(&answer, group.clock));
                 let mut response = respond::answer(asked, answer, group.clock.now());
                 for_outer.into_iter().for_each(|more| response.extensions_mut().extend(more));
                 hold(approver, &mut response);
@@ -232,6 +251,7 @@ async fn miss<M: Methods<B>, S: HttpService<B>, B: Send + 'static>(
 /// A body of unknown length passes, since reading it could not be undone if it proved too long.
 fn read_post<M, S, B>(
     group: &Arc<Group<Http<M>>>,
+    rule: &Arc<Rule>,
     inner: &S,
     parts: Parts,
     body: B,
@@ -246,7 +266,7 @@ where
     if length.is_none_or(|length| length > limit as u64) {
         return pass(group, inner.clone(), Request::from_parts(parts, body), Reason::TooLarge);
     }
-    let (group, inner) = (group.clone(), inner.clone());
+    let (group, rule, inner) = (group.clone(), rule.clone(), inner.clone());
     ResponseFuture::miss(async move {
         let mut payload = Payload::stream(body, length);
         payload.gather(usize::MAX).await;
@@ -259,7 +279,7 @@ where
                 respond::refusal(StatusCode::BAD_REQUEST, "the request body ended early");
             return Ok(response.map(ResponseBody::cached));
         };
-        let reply = read(&group, &inner, parts, body, Some(data));
+        let reply = read(&group, &rule, &inner, parts, body, Some(data));
         reply.await
     })
 }

@@ -15,6 +15,7 @@ use super::{
     key::{KeyRules, target_of},
     policy::{Http, Methods},
     remove::path_targets,
+    route::Rule,
     rules::reference,
 };
 use crate::{
@@ -28,6 +29,7 @@ use crate::{
 /// The response waits until every member that is up has let go of the URL.
 pub(super) fn write<M, S, B>(
     group: &Arc<Group<Http<M>>>,
+    rule: &Rule,
     inner: &S,
     parts: Parts,
     body: B,
@@ -37,15 +39,16 @@ where
     S: HttpService<B>,
     B: Send + 'static,
 {
-    let written = group.policy.invalidate_on_write.then(|| Written::of(&group.policy.keys, &parts));
+    let written = (!rule.leaves_entries_on_write).then(|| Written::of(&rule.keys, &parts));
     let persists = written.is_some();
     let reply = pass(group, inner.clone(), Request::from_parts(parts, body), Reason::Method);
     let (group, limit) = (group.clone(), group.settings.load_timeout);
     let write = async move {
         let response = reply.await?;
         let written = written.filter(|_| matches!(response.status().as_u16(), 200..400));
-        let mut targets =
-            written.map_or(Vec::new(), |url| url.targets(&group.policy.keys, response.headers()));
+        let mut targets = written.map_or(Vec::new(), |url| {
+            group.policy.targets(|keys| url.targets(keys, response.headers()))
+        });
         if let Some(named) = response.extensions().get::<RemoveFromCache>() {
             let paths = named.paths.iter().map(|path| path_targets(&group, path));
             let paths = paths.filter_map(|targets| {
@@ -82,7 +85,6 @@ impl Written {
         Self { uri, host, alias: keys.customise(request).and_then(|key| key.into_target()) }
     }
 
-    /// Keys keep a URL's spelling, so its normal spelling is removed too.
     fn targets(&self, keys: &KeyRules, response: &HeaderMap) -> Vec<Target> {
         let (scheme, own) = (self.uri.scheme_str().filter(|_| keys.outgoing), target_of(&self.uri));
         let named = [header::LOCATION, header::CONTENT_LOCATION].map(|name| {
@@ -90,9 +92,7 @@ impl Written {
             reference::resolve(scheme, host, own, response.get(name)?.to_str().ok()?)
         });
         let urls = [Some(own.to_owned()), self.alias.clone()].into_iter().chain(named).flatten();
-        let mut urls: Vec<_> = urls.flat_map(|url| [reference::normalise(&url), url]).collect();
-        urls.sort_unstable();
-        urls.dedup();
+        let urls: Vec<_> = urls.collect();
         let plain = self.host.strip_suffix(":80").or(self.host.strip_suffix(":443"));
         let hosts = [self.host.as_str()].into_iter().chain(plain.filter(|_| scheme.is_none()));
         let each = |host: &str| {

@@ -32,6 +32,10 @@ impl<P: Policy> Builder<P> {
         Builder { cluster, name, settings, policy: change(policy), error }
     }
 
+    pub(crate) fn into_policy(self) -> Result<P, ConfigError> {
+        self.error.map_or(Ok(self.policy), Err)
+    }
+
     /// Makes [`Self::build`] fail.
     pub(crate) fn refuse(mut self, why: String) -> Self {
         self.error.get_or_insert(ConfigError::new(why));
@@ -121,7 +125,8 @@ impl<P: Policy> Builder<P> {
     /// set.
     ///
     /// A batch is one call. A call keeps its turn until its body has been read into the cache, or
-    /// until its head if it is not shared. Writes, and requests that bypass the cache, take no turn.
+    /// until its head if it is not shared. It gives the turn up while it reads another key of the
+    /// same group. The load timeout starts with the turn. Writes, and requests that bypass the cache, take no turn.
     pub fn concurrent_loads(mut self, loads: usize, queue_timeout: Duration) -> Self {
         self.settings.concurrent_loads = Some((loads, queue_timeout));
         self

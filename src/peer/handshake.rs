@@ -19,6 +19,9 @@ const RUN: HeaderName = HeaderName::from_static("cluster-cache-run");
 const LEVEL: HeaderName = HeaderName::from_static("cluster-cache-level");
 pub(crate) const TOKEN: HeaderName = HeaderName::from_static("cluster-cache-token");
 
+/// The text of a 401. A caller tells a member of the first release from a stranger by it.
+pub(crate) const WRONG_SECRET: &str = "the cluster secret is missing or wrong";
+
 /// Ids and cluster names travel in headers, and are written in lists such as `a=URL,b=URL`.
 pub(crate) fn check_name(what: &str, name: &str) -> Result<(), ConfigError> {
     let allowed = |byte: u8| byte.is_ascii_graphic() && byte != b',' && byte != b'=';
@@ -58,9 +61,12 @@ impl Hello {
         fields.filter_map(|(name, text)| Some((name, text.parse().ok()?))).collect()
     }
 
-    #[cfg(feature = "go")]
-    pub(crate) fn cluster_in(headers: &HeaderMap) -> &str {
-        headers.get(CLUSTER).and_then(|name| name.to_str().ok()).unwrap_or_default()
+    /// What the other side says of itself, before any of it is checked.
+    pub(crate) fn claimed_in(headers: &HeaderMap) -> Self {
+        let text = |name| headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or("");
+        let (run, level) =
+            (u64::from_str_radix(text(RUN), 16).unwrap_or(0), text(LEVEL).parse().unwrap_or(1));
+        Self { cluster: text(CLUSTER).into(), member: text(MEMBER).into(), run, level }
     }
 
     /// Reads the other side's hello, or says why the two cannot work together.
@@ -80,15 +86,19 @@ impl Hello {
         if member == me && run != self.run {
             return Err(format!("two running members have the id {me}"));
         }
-        let level = text(LEVEL).parse().unwrap_or(1);
-        Ok(Self { cluster: cluster.into(), member: member.into(), run, level })
+        Ok(Self::claimed_in(headers))
     }
 }
 
-/// A digest of a shared secret, which is what crosses the wire. It fits in a header whatever
-/// bytes the secret has, and its fixed length keeps the comparison constant-time.
+/// Two digests of a shared secret, neither of which gives the other.
 #[derive(Clone)]
-pub(crate) struct Token(HeaderValue);
+pub(crate) struct Token {
+    /// What the first release sends. It fits in a header whatever bytes the secret has, and its
+    /// fixed length keeps the comparison constant-time.
+    header: HeaderValue,
+    /// Answers challenges, and never leaves the node.
+    key: [u8; 32],
+}
 
 impl Token {
     pub(crate) fn new(secret: &[u8]) -> Result<Self, ConfigError> {
@@ -98,15 +108,20 @@ impl Token {
             .filter(|_| !secret.is_empty())
             .ok_or_else(|| ConfigError::new("the cluster secret is empty"))?;
         value.set_sensitive(true);
-        Ok(Self(value))
+        let key = Sha256::new().chain_update("cluster-cache challenge\0").chain_update(secret);
+        Ok(Self { header: value, key: key.finalize().into() })
+    }
+
+    pub(crate) fn key(&self) -> &[u8] {
+        &self.key
     }
 
     pub(crate) fn header(&self) -> HeaderValue {
-        self.0.clone()
+        self.header.clone()
     }
 
     pub(crate) fn matches(&self, offered: &HeaderValue) -> bool {
-        self.0.as_bytes().ct_eq(offered.as_bytes()).into()
+        self.header.as_bytes().ct_eq(offered.as_bytes()).into()
     }
 }
 

@@ -109,6 +109,8 @@ pub(crate) enum Call {
     Offer(Vec<Bytes>),
     /// Prepare to receive a value for a key.
     Set(Bytes),
+    /// Send the group's counters.
+    Count,
 }
 
 /// An answer in transit. Its expiry counts from the start of the exchange.
@@ -171,6 +173,8 @@ pub(crate) enum Message {
     Ready,
     Done,
     Records(Vec<Arc<Record>>),
+    /// By name.
+    Counts(Vec<(Bytes, u64)>),
     /// The log does not reach back that far. These are the records that it still has.
     Gap(Positions, Vec<Arc<Record>>),
 
@@ -248,11 +252,16 @@ impl Message {
             }
             Self::Invalidate(record) => put_record(out, record),
             Self::Records(records) => out.put_list(records.iter(), |out, r| put_record(out, r)),
+            Self::Counts(counts) => out.put_list(counts.iter(), |out, (name, count)| {
+                out.put_blob(name);
+                out.put_u64(*count);
+            }),
             Self::CatchUp(known) => out.put_list(known.iter(), put_position),
             Self::Call { group, call } => {
                 out.put_blob(group);
                 match call {
                     Call::Copy(key) | Call::Set(key) => out.put_blob(key),
+                    Call::Count => {}
                     Call::Offer(keys) => out.put_list(keys.iter(), |out, key| out.put_blob(key)),
                     Call::Ask(key, ask) => {
                         out.put_blob(key);
@@ -293,6 +302,7 @@ impl Message {
             Self::Call { call: Call::Copy(_), .. } => 0x14,
             Self::Call { call: Call::Offer(_), .. } => 0x15,
             Self::Call { call: Call::Set(_), .. } => 0x16,
+            Self::Call { call: Call::Count, .. } => 0x17,
             Self::Answer(_) => 0x20,
             Self::Lease { .. } => 0x21,
             Self::Withheld { .. } => 0x22,
@@ -302,6 +312,7 @@ impl Message {
             Self::Done => 0x26,
             Self::Records(_) => 0x27,
             Self::Gap(..) => 0x28,
+            Self::Counts(_) => 0x29,
             Self::Data(_) => 0x30,
             Self::Trailers(_) => 0x31,
             Self::End => 0x32,
@@ -330,6 +341,7 @@ impl Message {
                 Self::Call { group: input.blob()?, call: Call::Offer(input.list(Reader::blob)?) }
             }
             0x16 => Self::Call { group: input.blob()?, call: Call::Set(input.blob()?) },
+            0x17 => Self::Call { group: input.blob()?, call: Call::Count },
             0x20 => Self::Answer(WireAnswer::decode(input)?),
             0x21 => {
                 let [with_stale, is_in_doubt] = input.flags()?;
@@ -342,6 +354,7 @@ impl Message {
             0x26 => Self::Done,
             0x27 => Self::Records(input.list(read_record)?),
             0x28 => Self::Gap(read_positions(input)?, read_if_any(input, read_record)?),
+            0x29 => Self::Counts(input.list(|input| Ok((input.blob()?, input.u64()?)))?),
             0x30 => Self::Data(input.rest()),
             0x31 => Self::Trailers(input.headers()?),
             0x32 => Self::End,

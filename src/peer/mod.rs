@@ -13,6 +13,7 @@
 //! | `memory` | [`InProcess`], for tests with no sockets |
 //! | any other | Your own, given to [`ClusterBuilder::transport`](crate::ClusterBuilder::transport) |
 
+pub(crate) mod challenge;
 pub(crate) mod frames;
 #[cfg(feature = "grpc")]
 pub(crate) mod grpc;

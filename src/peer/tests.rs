@@ -112,6 +112,8 @@ fn fixtures() -> Vec<(Message, String)> {
         ),
         (Message::Lease { with_stale: true, is_in_doubt: false }, "21 01".into()),
         (Message::Lease { with_stale: true, is_in_doubt: true }, "21 03".into()),
+        (call(Call::Count), "17 00000001 67".into()),
+        (Message::Counts(vec![("n".into(), 2)]), "29 00000001 00000001 6e 0000000000000002".into()),
         (Message::Invalidate(soft), format!("11 {position} 00000001 67 00000000 04")),
         (
             call(Call::Ask("k".into(), in_party)),

@@ -2,6 +2,7 @@
 
 use std::{fmt, io, sync::Arc};
 
+use arc_swap::ArcSwap;
 use http::{Request, Uri};
 use rustls::{
     ClientConfig, RootCertStore, ServerConfig,
@@ -24,10 +25,14 @@ use crate::error::{BoxError, ConfigError};
 /// and lets members have `https://` URLs.
 #[derive(Clone)]
 pub struct Tls {
-    client: Arc<ClientConfig>,
-    server: Arc<ServerConfig>,
+    configs: Arc<ArcSwap<Configs>>,
     mutual: bool,
     server_name: Option<ServerName<'static>>,
+}
+
+struct Configs {
+    client: ClientConfig,
+    server: Arc<ServerConfig>,
 }
 
 impl Tls {
@@ -84,7 +89,13 @@ impl Tls {
                 builder.with_root_certificates(roots).with_client_auth_cert(chain, key)
             })
             .map_err(invalid("certificate and key"))?;
-        Ok(Self { client: client.into(), server: server.into(), mutual, server_name: None })
+        let configs = ArcSwap::from_pointee(Configs { client, server: server.into() }).into();
+        Ok(Self { configs, mutual, server_name: None })
+    }
+
+    /// Has this and its clones use the certificates of `new` for the links that open from now on.
+    pub(crate) fn renew(&self, new: &Self) {
+        self.configs.store(new.configs.load_full());
     }
 
     pub(crate) fn is_mutual(&self) -> bool {
@@ -92,26 +103,30 @@ impl Tls {
     }
 
     pub(crate) async fn accept(self, socket: TcpStream) -> io::Result<(Box<dyn Socket>, bool)> {
-        Ok((Box::new(TlsAcceptor::from(self.server).accept(socket).await?), self.mutual))
+        let acceptor = TlsAcceptor::from(self.configs.load().server.clone());
+        Ok((Box::new(acceptor.accept(socket).await?), self.mutual))
     }
 
-    async fn connect(self, uri: Uri) -> Result<impl Socket, BoxError> {
+    async fn connect(self, uri: Uri, protocols: Vec<Vec<u8>>) -> Result<impl Socket, BoxError> {
+        let mut client = self.configs.load().client.clone();
+        client.alpn_protocols = protocols;
         let name = self.server_name.map_or_else(|| tcp::host(&uri).to_owned().try_into(), Ok)?;
-        Ok(TlsConnector::from(self.client).connect(name, tcp::connect(uri, 443).await?).await?)
+        Ok(TlsConnector::from(Arc::new(client))
+            .connect(name, tcp::connect(uri, 443).await?)
+            .await?)
     }
 
     pub(crate) fn transport(self) -> Transport {
         Transport::new(tower::service_fn(move |request: Request<LinkBody>| {
-            let socket = self.clone().connect(request.uri().clone());
+            let socket = self.clone().connect(request.uri().clone(), Vec::new());
             async { tcp::exchange(socket.await?, request).await }
         }))
     }
 
     #[cfg(feature = "grpc")]
-    pub(crate) fn grpc_transport(mut self) -> Transport {
-        Arc::make_mut(&mut self.client).alpn_protocols = vec![b"h2".into()];
+    pub(crate) fn grpc_transport(self) -> Transport {
         Transport::new(tower::service_fn(move |request: Request<LinkBody>| {
-            let socket = self.clone().connect(request.uri().clone());
+            let socket = self.clone().connect(request.uri().clone(), vec![b"h2".into()]);
             async { super::grpc::exchange(socket.await?, request, "https").await }
         }))
     }

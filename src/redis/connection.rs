@@ -5,8 +5,9 @@ use std::sync::LazyLock;
 use bytes::Bytes;
 use futures::{StreamExt, future::BoxFuture};
 use redis::{
-    AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, IntoConnectionInfo,
-    RedisConnectionInfo, RedisResult, Script, ScriptInvocation, TlsCertificates, Value,
+    AsyncConnectionConfig, Client, ClientTlsConfig, ConnectionAddr, ConnectionInfo,
+    IntoConnectionInfo, RedisConnectionInfo, RedisResult, Script, ScriptInvocation,
+    TlsCertificates, Value,
     aio::{MultiplexedConnection, PubSubSink},
     cluster::ClusterClient,
     cluster_async::ClusterConnection,
@@ -17,7 +18,7 @@ use super::{
     script::{Call, Commands, Loaded, Messages, Operation, Server, Stored},
     settings::{Redis, Topology},
 };
-use crate::BoxError;
+use crate::{BoxError, entry};
 
 static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("store.lua")));
 
@@ -79,11 +80,13 @@ fn invocation(
         Operation::Tidy { .. } => "tidy",
     };
     let mut call = SCRIPT.key(partition);
+    declare(&mut call, partition, operation);
     call.arg(name).arg(&seen.epoch[..]).arg(seen.number).arg(spare_epoch);
     match operation {
         Operation::Sync { from } => _ = call.arg(&from.epoch[..]).arg(from.number),
-        Operation::Fetch { key, lock, unless_newer } => {
+        Operation::Fetch { key, variant, lock, unless_newer } => {
             call.arg(key).arg(lock.unwrap_or_default()).arg(unless_newer);
+            call.arg(&variant.name[..]).arg(u8::from(variant.is_guess));
         }
         Operation::Renew { key, lock } => _ = call.arg(key).arg(lock),
         Operation::Finish { key, lock, start, result } => {
@@ -95,12 +98,46 @@ fn invocation(
             }
         }
         Operation::Write { deadline, channel, event, push, value } => {
-            call.arg(deadline).arg(channel).arg(&event[..]).arg(u8::from(*push));
+            call.arg(deadline).arg(channel).arg(&event.encode()[..]).arg(u8::from(*push));
             value.iter().for_each(|entry| add_entry(&mut call, entry));
         }
         Operation::Tidy { from_the_start } => _ = call.arg(u8::from(*from_the_start)),
     }
     call
+}
+
+/// Declares the keys that the operation names. Those that it finds through them, as the tags of an
+/// entry, are in the same hash slot, and so are safe for as long as that slot is in one place.
+///
+/// The first here is never stored. While a slot is being moved, Redis Cluster refuses any command
+/// that has several keys of which one is missing, so the script never sees half of a partition.
+fn declare(call: &mut ScriptInvocation<'_>, state: &str, operation: &Operation<'_>) {
+    let prefix = state.strip_suffix('s').unwrap_or(state).as_bytes();
+    let mut declare = |kinds: &[&str], name: &[u8]| {
+        kinds.iter().for_each(|kind| _ = call.key([prefix, kind.as_bytes(), name].concat()));
+    };
+    declare(&["", "l"], &[]);
+    let stored = match operation {
+        Operation::Sync { .. } | Operation::Tidy { .. } => None,
+        Operation::Fetch { key, .. } | Operation::Renew { key, .. } => {
+            return declare(&["e", "k"], key);
+        }
+        Operation::Finish { key, result, .. } => {
+            declare(&["e", "k"], key);
+            if let Loaded::Keep(entry) = result { Some(entry) } else { None }
+        }
+        Operation::Write { event, value, .. } => {
+            for target in &event.targets {
+                match target {
+                    entry::Target::Key(key) => declare(&["e", "k"], key),
+                    entry::Target::Tag(tag) => declare(&["t"], tag),
+                    entry::Target::Prefix(_) | entry::Target::All => {}
+                }
+            }
+            value.as_ref()
+        }
+    };
+    stored.iter().flat_map(|entry| entry.tags.iter()).for_each(|tag| declare(&["t"], tag));
 }
 
 fn add_entry(call: &mut ScriptInvocation<'_>, entry: &Stored<'_>) {
@@ -113,7 +150,10 @@ impl Server for Redis {
         &self,
         attempt: u64,
     ) -> BoxFuture<'_, Result<(Box<dyn Commands>, Messages), BoxError>> {
-        Box::pin(self.open(attempt))
+        Box::pin(async move {
+            let renewed = self.renew.as_ref().map(|renew| renew(self.clone())).transpose()?;
+            renewed.as_ref().unwrap_or(self).open(attempt).await
+        })
     }
 }
 
@@ -166,7 +206,9 @@ impl Redis {
     }
 
     fn certificates(&self) -> Option<TlsCertificates> {
-        self.tls.then(|| TlsCertificates { client_tls: None, root_cert: self.authority.clone() })
+        let identity = |(client_cert, client_key)| ClientTlsConfig { client_cert, client_key };
+        let client_tls = self.identity.clone().map(identity);
+        self.tls.then(|| TlsCertificates { client_tls, root_cert: self.authority.clone() })
     }
 
     fn client(&self, info: ConnectionInfo) -> redis::RedisResult<Client> {

@@ -16,6 +16,7 @@ use super::{
     script::{Operation, Place},
 };
 use crate::{
+    BackgroundError,
     cluster::{
         AnyGroup,
         tier::{Kept, Pushed},
@@ -141,6 +142,13 @@ impl Follower {
     async fn lose_events(&self, turn: &Turn<'_>, place: &Place) {
         self.followed.note(&[Target::All]);
         if self.partition.client.has_outside_writers() {
+            if self.followed.group.upgrade().is_some_and(|group| !group.is_empty()) {
+                let group = String::from_utf8_lossy(&self.followed.name);
+                self.partition.client.node.tasks.report(&BackgroundError::Redis(format!(
+                    "it has lost the log of the group {group:?}, so this node drops its entries; unless \
+                     Redis restarted or was out of reach, set a volatile-* maxmemory-policy"
+                )));
+            }
             return self.drop_entries(turn).await;
         }
         self.followed.count(Limit::RedisLogSkipped);

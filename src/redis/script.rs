@@ -4,7 +4,8 @@ use bytes::Bytes;
 use futures::{future::BoxFuture, stream::BoxStream};
 use redis::{RedisResult, Value};
 
-use crate::{BoxError, entry::Tags};
+use super::event::Event;
+use crate::{BoxError, cluster::tier::Wanted, entry::Tags};
 
 /// A place in a log. A new epoch begins whenever Redis has lost its state.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -32,9 +33,11 @@ pub(crate) enum Operation<'a> {
     Sync {
         from: Place,
     },
-    /// Gives `found`, `locked` or `free` with the entries, or `wait` with the lock's token.
+    /// Gives `found`, `locked` or `free` with the entry, `wait` with the lock's token, or
+    /// `varies` with a variant's name.
     Fetch {
         key: &'a [u8],
+        variant: &'a Wanted,
         lock: Option<&'a str>,
         unless_newer: u64,
     },
@@ -53,7 +56,7 @@ pub(crate) enum Operation<'a> {
     Write {
         deadline: u64,
         channel: &'a str,
-        event: Bytes,
+        event: &'a Event,
         push: bool,
         value: Option<Stored<'a>>,
     },

@@ -1,11 +1,11 @@
 //! Where Redis is, and how to use it.
 
-use std::{fmt, time::Duration};
+use std::{fmt, sync::Arc, time::Duration};
 
 use http::uri::Authority;
 use percent_encoding::percent_decode_str;
 
-use crate::ConfigError;
+use crate::{BoxError, ConfigError};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Topology {
@@ -15,6 +15,8 @@ pub(super) enum Topology {
     Cluster,
 }
 
+type Renew = dyn Fn(Redis) -> Result<Redis, BoxError> + Send + Sync;
+
 /// How to reach Redis 6.2 or later. Its `Debug` output leaves the passwords out.
 #[derive(Clone)]
 #[must_use]
@@ -23,6 +25,10 @@ pub struct Redis {
     pub(super) hosts: Vec<(String, u16)>,
     pub(super) tls: bool,
     pub(super) authority: Option<Vec<u8>>,
+    /// The client's certificate chain, and its key.
+    pub(super) identity: Option<(Vec<u8>, Vec<u8>)>,
+    /// Reads the certificates again, before each new connection.
+    pub(crate) renew: Option<Arc<Renew>>,
     pub(super) user: Option<String>,
     pub(super) password: Option<String>,
     pub(super) sentinel_password: Option<String>,
@@ -105,6 +111,8 @@ impl Redis {
             hosts,
             tls: scheme == "rediss",
             authority: None,
+            identity: None,
+            renew: None,
             user: unescape(user)?,
             password: unescape(password)?,
             sentinel_password: unescape(sentinel_password)?,
@@ -168,6 +176,13 @@ impl Redis {
     /// Trusts this PEM authority for a `rediss` URL, in place of the system's.
     pub fn tls_authority(mut self, pem: impl Into<Vec<u8>>) -> Self {
         self.authority = Some(pem.into());
+        self
+    }
+
+    /// Shows this PEM certificate chain and key to a `rediss` server, which asks for one unless it
+    /// is told not to.
+    pub fn tls_identity(mut self, chain: impl Into<Vec<u8>>, key: impl Into<Vec<u8>>) -> Self {
+        self.identity = Some((chain.into(), key.into()));
         self
     }
 

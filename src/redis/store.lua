@@ -42,6 +42,12 @@ local function starts(text, start) return text:sub(1, #start) == start end
 local function is_path_tag(tag) return #tag == 17 and starts(tag, '\n/') end
 local function member(key, variant) return struct.pack('>I4', #key) .. key .. variant end
 
+-- Lua's own unpack stops at 8,000 values, and an entry may have more tags.
+local function with_arguments(list, first)
+  for i = first, #ARGV do list[#list + 1] = ARGV[i] end
+  return list
+end
+
 -- An entry's metadata if it is valid, false if it has been removed, and nil if it is corrupt.
 local function examine(key, variant, packed)
   local ok, meta = pcall(cmsgpack.unpack, packed)
@@ -118,7 +124,8 @@ end
 -- The arguments from `at` on are a variant, an entry, its base, its end and its tags.
 local function store(key, at)
   local variant, base, ends = ARGV[at], tonumber(ARGV[at + 2]), tonumber(ARGV[at + 3])
-  local name, meta = prefix .. 'e' .. key, { FORMAT, epoch, number, base, ends, unpack(ARGV, at + 4) }
+  local name = prefix .. 'e' .. key
+  local meta = with_arguments({ FORMAT, epoch, number, base, ends }, at + 4)
   local size = redis.pcall('HLEN', name)
   local is_new = type(size) ~= 'number' or size == 0
     or (size == 2 and redis.call('HEXISTS', name, 'm' .. variant) == 1)
@@ -202,22 +209,35 @@ function operations.sync()
   return { events and 1 or 0, events or {} }
 end
 
--- Returns 'found', 'locked' or 'free' with the entries, or 'wait' with the lock's token.
-function operations.fetch()
-  local key, token, newest = ARGV[5], ARGV[6], tonumber(ARGV[7])
-  local name, lock = prefix .. 'e' .. key, prefix .. 'k' .. key
-  local stored, left = redis.pcall('HKEYS', name), redis.call('PTTL', name)
-  local valid, entries, has_newer = {}, {}, false
-  if stored.err then entries[1] = { '', 0, 0 } end
-  for _, field in ipairs(stored) do
+-- The names of the variants under `name`, the newest first.
+local function variants_of(name)
+  local variants, bases = {}, {}
+  for _, field in ipairs(redis.call('HKEYS', name)) do
     if starts(field, 'm') then
-      local meta = examine(key, field:sub(2), redis.call('HGET', name, field))
-      if meta == nil then entries[#entries + 1] = { '', 0, 0 } end
-      if meta then valid[field:sub(2)], has_newer = meta, has_newer or meta[4] > newest end
+      local ok, meta = pcall(cmsgpack.unpack, redis.call('HGET', name, field))
+      variants[#variants + 1] = field:sub(2)
+      bases[field:sub(2)] = ok and type(meta) == 'table' and tonumber(meta[4]) or 0
     end
   end
+  table.sort(variants, function(a, b) return bases[a] > bases[b] end)
+  return variants
+end
+
+-- Returns 'found', 'locked' or 'free' with one variant's entry if there is one, 'wait' with the lock's
+-- token, or for a wrong guess of the variant, 'varies' with the name of another.
+function operations.fetch()
+  local key, token, newest, variant = ARGV[5], ARGV[6], tonumber(ARGV[7]), ARGV[8]
+  local name, lock = prefix .. 'e' .. key, prefix .. 'k' .. key
+  local packed, left = redis.pcall('HGET', name, 'm' .. variant), redis.call('PTTL', name)
+  if not packed and ARGV[9] == '1' and left ~= -2 then
+    local variants = variants_of(name)
+    if #variants > 1 then return { 'varies', { { variants[1], 0, 0 } } } end
+    variant = variants[1] or variant
+    packed = redis.call('HGET', name, 'm' .. variant)
+  end
+  local meta = packed and examine(key, variant, packed)
   local turn = 'free'
-  if has_newer and token ~= '' then
+  if meta and meta[4] > newest and token ~= '' then
     turn = 'found'
   elseif token ~= '' then
     local holder = redis.call('GET', lock)
@@ -228,12 +248,11 @@ function operations.fetch()
       turn = 'locked'
     end
   end
-  for variant, meta in pairs(valid) do
-    local ends = meta[5]
-    if left >= 0 and (ends == 0 or now + left < ends) then ends = now + left end
-    entries[#entries + 1] = { redis.call('HGET', name, 'b' .. variant) or '', meta[4], ends }
-  end
-  return { turn, entries }
+  -- An entry that is corrupt is sent as one that does not decode, so that it is counted.
+  if not meta then return { turn, meta == nil and { { '', 0, 0 } } or {} } end
+  local ends = meta[5]
+  if left >= 0 and (ends == 0 or now + left < ends) then ends = now + left end
+  return { turn, { { redis.call('HGET', name, 'b' .. variant) or '', meta[4], ends } } }
 end
 
 function operations.renew()
@@ -248,7 +267,7 @@ function operations.finish()
   if holds(lock, token) then
     if ending == 'keep' then redis.call('DEL', lock) else redis.call('SET', lock, 'pass', 'PX', PASS_MS) end
   end
-  if ending == 'pass' or overtaken(key, { unpack(ARGV, 14) }, ARGV[7], tonumber(ARGV[8])) then return 0 end
+  if ending == 'pass' or overtaken(key, with_arguments({}, 14), ARGV[7], tonumber(ARGV[8])) then return 0 end
   if ending == 'keep' then store(key, 10) else redis.call('UNLINK', prefix .. 'e' .. key) end
   return 1
 end

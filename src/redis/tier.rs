@@ -1,7 +1,6 @@
 //! One group in Redis.
 
 use std::{
-    cmp::Reverse,
     sync::{Arc, Weak},
     time::Duration,
 };
@@ -24,7 +23,7 @@ use crate::{
     WriteError,
     cluster::{
         AnyGroup,
-        tier::{Change, Fetch, Fetched, Tier},
+        tier::{Change, Fetch, Fetched, Tier, Wanted},
     },
     entry::{Effect, Target},
     stats::Limit,
@@ -141,7 +140,7 @@ impl RedisTier {
         let write = Operation::Write {
             deadline: partition.redis_time(node.clock.now().plus(settings.timeout)),
             channel,
-            event: event.encode(),
+            event,
             push: change.push && kept.as_ref().is_some_and(|kept| kept.bytes.len() <= MAX_PUSH),
             value: change.value.as_ref().map(|value| partition.stored(value)),
         };
@@ -158,6 +157,7 @@ impl RedisTier {
         &self,
         follower: &Arc<Follower>,
         key: &Bytes,
+        variant: &Wanted,
         unless_newer: Option<u64>,
     ) -> Option<Fetch> {
         let connection = self.client.connection().await.ok()?;
@@ -169,23 +169,24 @@ impl RedisTier {
         let (partition, load) = (&follower.partition, follower.watch(key.clone()));
         let fetch = Operation::Fetch {
             key,
+            variant,
             lock: token.as_deref(),
             unless_newer: unless_newer.unwrap_or(0),
         };
-        let (place, (turn, mut found)) =
+        let (place, (turn, found)) =
             partition.run::<(String, Vec<(Vec<u8>, u64, u64)>)>(&connection, fetch).await.ok()?;
+        let found = found.into_iter().next();
         let permit = match turn.as_str() {
             "wait" => {
-                return Some(Fetch::Locked(found.first().and_then(|lock| permit::holder(&lock.0))));
+                return Some(Fetch::Locked(found.and_then(|lock| permit::holder(&lock.0))));
             }
+            "varies" => return Some(Fetch::Varies(found?.0.into())),
             "found" => None,
             turn => Some(permit::begin(load, token.filter(|_| turn == "locked"), place)),
         };
-        found.sort_by_key(|&(_, base, _)| Reverse(base));
-        let newest = found.first().map_or(0, |&(_, base, _)| base);
-        let entries =
-            found.into_iter().map(|(bytes, base, ends)| partition.kept((bytes.into(), base, ends)));
-        Some(Fetch::Fetched(Fetched { entries: entries.collect(), newest, permit }))
+        let newest = found.as_ref().map_or(0, |&(_, base, _)| base);
+        let entry = found.map(|(bytes, base, ends)| partition.kept((bytes.into(), base, ends)));
+        Some(Fetch::Fetched(Fetched { entry, newest, permit }))
     }
 }
 
@@ -204,10 +205,15 @@ impl Tier for RedisTier {
         self.client.has_outside_writers()
     }
 
-    fn fetch<'a>(&'a self, key: &'a Bytes, lock_unless_newer: Option<u64>) -> BoxFuture<'a, Fetch> {
+    fn fetch<'a>(
+        &'a self,
+        key: &'a Bytes,
+        variant: &'a Wanted,
+        lock_unless_newer: Option<u64>,
+    ) -> BoxFuture<'a, Fetch> {
         Box::pin(async move {
             let follower = &self.followers[self.index_of(key)];
-            self.fetch_from(follower, key, lock_unless_newer).await.unwrap_or_else(|| {
+            self.fetch_from(follower, key, variant, lock_unless_newer).await.unwrap_or_else(|| {
                 follower.go_without();
                 Fetch::Unavailable
             })

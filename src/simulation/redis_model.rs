@@ -17,6 +17,7 @@ use tokio::{
 
 use crate::{
     BoxError, ClusterBuilder,
+    cluster::tier::Wanted,
     codec::Put,
     entry::{Tags, Target},
     redis::{
@@ -210,8 +211,8 @@ impl State {
                 let events = data.events_after(from);
                 list([int(events.is_some()), list(events.into_iter().flatten().map(text))])
             }
-            Operation::Fetch { key, lock, unless_newer } => {
-                data.fetch(key, *lock, *unless_newer, now)
+            Operation::Fetch { key, variant, lock, unless_newer } => {
+                data.fetch(key, variant, *lock, *unless_newer, now)
             }
             Operation::Renew { key, lock } => {
                 let held = data.locks.get_mut(*key).filter(|(token, _)| token == lock);
@@ -222,6 +223,7 @@ impl State {
             }
             Operation::Write { deadline, .. } if now > *deadline => int(0),
             Operation::Write { event, push, value, .. } => {
+                let event = &event.encode();
                 data.write(event, value.as_ref(), self.log_length);
                 self.publish(call.partition, event, value.as_ref().filter(|_| *push));
                 int(1)
@@ -259,9 +261,26 @@ impl Data {
         Some(self.log.iter().skip(skipped))
     }
 
-    fn fetch(&mut self, key: &[u8], lock: Option<&str>, unless_newer: u64, now: u64) -> Value {
-        let entries =
-            || self.entries.iter().filter(|((stored, _), _)| stored == key).map(|(_, e)| e);
+    fn fetch(
+        &mut self,
+        key: &[u8],
+        wanted: &Wanted,
+        lock: Option<&str>,
+        unless_newer: u64,
+        now: u64,
+    ) -> Value {
+        let mut all: Vec<_> =
+            self.entries.iter().filter(|((stored, _), _)| stored == key).collect();
+        all.sort_by_key(|(_, entry)| entry.base);
+        let exact = all.iter().find(|((_, name), _)| *name == wanted.name);
+        let entry = match (exact, &all[..]) {
+            (None, [_, .., ((_, newest), _)]) if wanted.is_guess => {
+                return list([text("varies"), list([list([text(newest), int(0), int(0)])])]);
+            }
+            (None, [(_, only)]) if wanted.is_guess => Some(*only),
+            (exact, _) => exact.map(|(_, entry)| *entry),
+        };
+        let entries = || entry.into_iter();
         let turn = match (lock, self.locks.get(key)) {
             (None, _) => "free",
             _ if entries().any(|entry| entry.base > unless_newer) => "found",

@@ -23,7 +23,7 @@ use crate::{
     body::Payload,
     entry::Answer,
     error::{Failure, Fault},
-    group::{Party, Seat, Turns, as_load_of},
+    group::{Party, Seat, Turns, as_batch},
 };
 
 /// What the loader gave for each key that it found.
@@ -135,8 +135,9 @@ where
             replies.push(reply);
         }
         let call = async {
-            let _turn = self.turns.take().await.map_err(Fault::from)?;
-            let found = as_load_of(&self.turns, async { (self.call)(keys).await }).await;
+            let found = as_batch(&self.turns, async { (self.call)(keys).await })
+                .await
+                .map_err(Fault::from)?;
             found.map_err(|error| self.admission.errors.describe(error))
         };
         let found = tokio::select! {

@@ -41,7 +41,7 @@ impl<V> Loaded<V> {
     }
 
     /// Adds a tag by which it can be [removed](crate::ClusterCacheLayer::remove_tag). A result
-    /// with more than 256 tags, or one over 1 KiB, is not cached.
+    /// with more than 10,000 tags, or one over 1 KiB, is not cached.
     pub fn tag(mut self, tag: impl AsRef<[u8]>) -> Self {
         self.tags.push(tag.as_ref().into());
         self

@@ -198,8 +198,10 @@ async fn bad_input_is_refused_with_its_cause() {
 
 #[tokio::test(start_paused = true)]
 async fn a_response_with_too_many_tags_is_not_cached() {
-    let lines =
-        format!("{FRESH}\ncache-tag: {}", (0..300).map(|n| format!("t{n},")).collect::<String>());
+    let lines = format!(
+        "{FRESH}\ncache-tag: {}",
+        (0..10_001).map(|n| format!("t{n},")).collect::<String>()
+    );
     let site = Site::new(Mode::OwnerLoads, move |call| {
         std::future::ready(respond(200, &lines, call.number.to_string()))
     })

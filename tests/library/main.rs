@@ -15,6 +15,7 @@ mod flights;
 mod go_dialects;
 #[cfg(feature = "grpc")]
 mod grpc;
+mod handshake;
 mod http_keys;
 mod http_reuse;
 mod invalidation;
@@ -25,7 +26,9 @@ mod membership;
 mod metrics_bridge;
 mod middleware;
 mod outages;
+mod pauses;
 mod pressure;
+mod real_sites;
 #[cfg(feature = "reqwest-middleware")]
 mod reqwest_clients;
 mod ring;
@@ -34,6 +37,8 @@ mod security;
 mod shield;
 mod soft_removal;
 mod transports;
+mod turns;
+mod unfinished_loads;
 mod value_encodings;
 #[cfg(feature = "json")]
 mod value_errors;

@@ -191,5 +191,9 @@ async fn five_thousand_forwarded_misses_share_one_link_and_delay_nothing() {
     assert!(
         misses.await.unwrap().iter().enumerate().all(|(n, reply)| reply.text() == format!("/{n}"))
     );
-    assert_eq!((dials.get(), site.caches[0].stats().peer_errors), (1, 0));
+    assert_eq!(
+        (dials.get(), site.caches[0].stats().peer_errors),
+        (2, 0),
+        "one challenge, and one link"
+    );
 }

@@ -126,7 +126,11 @@ async fn the_peer_client_can_be_replaced() {
         )
     });
     let shelf = Shelf::with(fleet.await, |builder| builder);
-    assert_eq!((shelf.everywhere("quick").await, dials.get()), (vec!["quick#1".to_owned(); 2], 2));
+    assert_eq!(
+        (shelf.everywhere("quick").await, dials.get()),
+        (vec!["quick#1".to_owned(); 2], 4),
+        "a challenge and a link each way"
+    );
 }
 
 #[cfg(feature = "grpc")]

@@ -119,6 +119,14 @@ async fn a_bad_file_names_the_line_and_the_likely_fix() {
         (b"secret = hunter2", "write key = \"value\""),
         (b"[cache]", "line 3: cache needs a plain value"),
         (b"listen = ['a', 'b']", "line 3: listen takes one value"),
+        (b"memory = 256", "line 3: invalid value '256' for '--memory <SIZE>': it must be at least"),
+        (b"[route]\npath = '/'", "line 3: start each route with a line that says [[route]]"),
+        (b"[[route]]\nforce-ttl = 1", "line 3: a route needs a host or a path"),
+        (b"[[route]]\npath = 'admin'", "line 4: invalid value 'admin'"),
+        (b"[[route]]\nhost = 'a:80'", "with no scheme or port"),
+        (b"[[route]]\nmemory = '1g'", "line 4: memory is for all routes: move it above"),
+        (b"[[route]]\npaht = '/'", "did you mean \"path\""),
+        (b"secret = 's'\npeer-listen = '127.0.0.1:1'\npeers = ['http://127.0.0.1:1']", "has no id"),
         (b"version = 2", "this release reads version 1"),
         (b"id = 'caf\xe9'", "line 3 is not UTF-8"),
     ] {
@@ -197,4 +205,32 @@ async fn the_demo_prints_urls_that_work() {
     );
     demo.signal("INT");
     assert!(demo.exit().await.success());
+}
+
+/// Routes in version 1 of the configuration.
+#[tokio::test]
+async fn routes_read_back_as_they_are_and_check_says_which_a_url_takes() {
+    let (config, directory) = (include_str!("routes_1.toml"), tempfile::tempdir().unwrap());
+    let (_, out, errors) = run(check(&directory, config, "")).await;
+    let mut printed = out.lines();
+    assert!(config.lines().all(|line| printed.any(|found| found == line)), "{out}{errors}");
+    assert_eq!(run(check(&directory, &out, "")).await.1, out);
+    for (url, expected) in [
+        ("https://www.shop.example/a.css?b", "takes route 1"),
+        ("http://shop.example/admin/", "takes route 2"),
+        ("http://other.example/a.css", "takes the top-level settings"),
+    ] {
+        let (_, out, _) = run(check(&directory, config, &format!("--url {url}"))).await;
+        assert!(out.lines().next().unwrap().ends_with(expected), "{out}");
+    }
+}
+
+#[tokio::test]
+async fn the_images_address_gives_way_to_a_file() {
+    let directory = tempfile::tempdir().unwrap();
+    for (config, expected) in [("", "0.0.0.0:8080"), ("listen = '0.0.0.0:80'", "0.0.0.0:80")] {
+        let mut command = check(&directory, config, "--origin http://a");
+        command.env("CLUSTER_CACHE_DEFAULT_LISTEN", "0.0.0.0:8080");
+        assert!(run(command).await.1.contains(&format!("\nlisten = \"{expected}\"")));
+    }
 }

@@ -9,21 +9,8 @@ use hyper_util::{
     client::legacy::Client,
     rt::{TokioExecutor, TokioIo},
 };
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
-};
 
 use crate::{support::certificates::Authority, *};
-
-/// Sends bytes as they are, and reads until the proxy closes.
-async fn raw(port: u16, text: &str) -> String {
-    let (mut socket, mut answer) =
-        (TcpStream::connect(("127.0.0.1", port)).await.unwrap(), String::new());
-    socket.write_all(text.as_bytes()).await.unwrap();
-    socket.read_to_string(&mut answer).await.unwrap();
-    answer
-}
 
 #[tokio::test]
 async fn the_clients_host_is_neither_sent_nor_keyed_unless_preserved() {

@@ -3,10 +3,15 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod clients;
 mod commands;
+mod django;
 mod fleet;
 mod forwarding;
 mod monitoring;
+mod origins;
+mod reload;
+mod routes;
 
 use std::{
     process::Command,
@@ -14,6 +19,10 @@ use std::{
 };
 
 use axum::{Router, body::Body, extract::Request, response::Response};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+};
 use tokio_util::task::AbortOnDropHandle;
 
 use self::support::{process::*, site::*, *};
@@ -53,6 +62,18 @@ impl Origin {
         Self::start(async |request: Request| respond(200, FRESH, request.uri().to_string())).await
     }
 
+    /// Answers with `name` and the `Host` that it got, and with no lifetime.
+    async fn named(name: &'static str) -> Self {
+        Self::start(move |request: Request| async move {
+            respond(200, "", format!("{name} for {}", request.headers()["host"].to_str().unwrap()))
+        })
+        .await
+    }
+
+    fn url(&self) -> String {
+        format!("http://127.0.0.1:{}", self.port)
+    }
+
     fn loads(&self) -> usize {
         self.calls.lock().unwrap().len()
     }
@@ -72,8 +93,11 @@ struct Proxy {
 impl Proxy {
     async fn start(origin: u16, flags: &str) -> Self {
         let (port, admin) = (free_port(), free_port());
+        // With no port, the flags say where the origin is.
+        let origin =
+            if origin == 0 { String::new() } else { format!("--origin http://127.0.0.1:{origin}") };
         let words = format!(
-            "serve --origin http://127.0.0.1:{origin} --listen 127.0.0.1:{port} --admin-listen 127.0.0.1:{admin} \
+            "serve {origin} --listen 127.0.0.1:{port} --admin-listen 127.0.0.1:{admin} \
              --threads 2 {flags}"
         );
         Self { port, admin, process: Self::launch(&words, port).await, words }
@@ -132,5 +156,45 @@ impl Proxy {
 async fn until_all_up(fleet: &[Proxy]) {
     for proxy in fleet {
         eventually("every member was up", async || proxy.members_up().await == fleet.len()).await;
+    }
+}
+
+/// Sends bytes as they are, and reads until the proxy closes.
+async fn raw(port: u16, text: &str) -> String {
+    let (mut socket, mut answer) =
+        (TcpStream::connect(("127.0.0.1", port)).await.unwrap(), String::new());
+    socket.write_all(text.as_bytes()).await.unwrap();
+    socket.read_to_string(&mut answer).await.unwrap();
+    answer
+}
+
+async fn connect(port: u16, text: &str) -> TcpStream {
+    let mut socket = TcpStream::connect(("127.0.0.1", port)).await.unwrap();
+    socket.write_all(text.as_bytes()).await.unwrap();
+    socket
+}
+
+/// Reads up to the end of a head. `None` if the other side closes first.
+async fn read_head(socket: &mut (impl AsyncReadExt + Unpin)) -> Option<String> {
+    let mut head = String::new();
+    while !head.ends_with("\r\n\r\n") {
+        head.push(socket.read_u8().await.ok()?.into());
+    }
+    Some(head)
+}
+
+/// A folder for a proxy's files.
+struct Folder(tempfile::TempDir);
+
+impl Folder {
+    fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    /// Returns the file's path.
+    fn write(&self, name: &str, text: impl AsRef<[u8]>) -> String {
+        let path = self.0.path().join(name);
+        std::fs::write(&path, text).unwrap();
+        path.display().to_string()
     }
 }

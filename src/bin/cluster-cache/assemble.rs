@@ -1,40 +1,34 @@
 //! Turns settings into a cluster, a cache and an admin service.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
-use cluster_cache::{
-    Cluster, ClusterCacheLayer,
-    admin::Admin,
-    env::ClusterSettings,
-    http::{Http, SetCookie},
-};
+use cluster_cache::{Cluster, ClusterCacheLayer, admin::Admin, env::ClusterSettings, http::Http};
 use rustls::{
     ServerConfig,
     crypto::aws_lc_rs::default_provider,
     pki_types::{PrivateKeyDer, pem::PemObject},
 };
-use tokio_rustls::TlsAcceptor;
 
 use crate::{
     Result, files,
-    origin::Origin,
-    settings::{Cookies, Settings},
+    routes::{Routes, Table},
+    settings::Settings,
 };
 
 /// Everything that the proxy needs but its sockets.
 pub(crate) struct Parts {
     pub(crate) cluster: Cluster,
-    pub(crate) cache: ClusterCacheLayer<Http>,
-    pub(crate) origin: Origin,
+    pub(crate) routes: Routes,
     pub(crate) admin: Admin,
-    pub(crate) tls: Option<TlsAcceptor>,
+    pub(crate) tls: Option<Arc<ServerConfig>>,
 }
 
 pub(crate) fn parts(settings: &Settings) -> Result<Parts> {
-    let origin = Origin::new(settings)?;
     let cluster = cluster(settings)?;
-    let (cache, admin) = (cache(&cluster, settings)?, admin(&cluster, settings)?);
-    Ok(Parts { cluster, cache, origin, admin, tls: public_tls(settings)? })
+    let table = Table::new(&cluster, settings, true)?;
+    let (routes, admin) =
+        (Routes::new(cache(&cluster, settings)?, table), admin(&cluster, settings)?);
+    Ok(Parts { cluster, routes, admin, tls: public_tls(settings)? })
 }
 
 fn cluster(settings: &Settings) -> Result<Cluster> {
@@ -58,6 +52,9 @@ fn cluster(settings: &Settings) -> Result<Cluster> {
         redis: settings.redis,
         redis_outside_writers: settings.redis_outside_writers,
         redis_ca: settings.redis_ca,
+        redis_cert: settings.redis_cert,
+        redis_key: settings.redis_key,
+        require_challenge: settings.require_challenge,
         cluster_name: Some(settings.cluster_name),
         listen: Some(settings.listen),
         redis_timeout: Some(settings.redis_timeout),
@@ -67,57 +64,21 @@ fn cluster(settings: &Settings) -> Result<Cluster> {
     Ok(cluster)
 }
 
+/// What all routes share. `rule.rs` has the rest.
 fn cache(cluster: &Cluster, settings: &Settings) -> Result<ClusterCacheLayer<Http>> {
-    let set_cookie = match settings.set_cookie {
-        Cookies::Bypass => SetCookie::Bypass,
-        Cookies::Strip => SetCookie::Strip,
-        Cookies::Share => SetCookie::Share,
-    };
     let mut cache = ClusterCacheLayer::http(cluster, "http")
         .memory(settings.memory)
-        // The origin's own timeout comes first, and says more.
-        .load_timeout(settings.origin_timeout + Duration::from_secs(1))
+        .load_timeout(settings.load_timeout())
         .max_loads(settings.max_loads)
         .max_waiters(settings.max_waiters)
         .back_off(settings.back_off)
         .max_retry_after(settings.max_retry_after)
-        .max_variants(settings.max_variants)
-        .stale_while_revalidate(settings.stale_while_revalidate)
-        .stale_if_error(settings.stale_if_error)
-        .stale_with_s_maxage(settings.stale_with_s_maxage)
-        .cdn_cache_control(settings.cdn_cache_control)
-        .obey_clients(settings.obey_clients)
-        .invalidate_on_write(settings.invalidate_on_write)
-        .set_cookie(set_cookie)
-        // Origins redirect by this header, and rarely say so in Vary.
-        .vary("x-forwarded-proto");
+        .max_variants(settings.max_variants);
     cache =
         settings.max_entry_size.into_iter().fold(cache, |cache, size| cache.max_entry_size(size));
-    cache = settings.default_ttl.into_iter().fold(cache, |cache, ttl| cache.ttl(ttl));
-    cache = settings
-        .drop_query
-        .iter()
-        .fold(cache, |cache, name| cache.drop_query_parameter(name.trim()));
-    cache = settings.key_header.iter().fold(cache, |cache, name| cache.key_header(name));
-    cache = settings.key_cookie.iter().fold(cache, |cache, name| cache.key_cookie(name.trim()));
-    cache =
-        settings.ignore_cookie.iter().fold(cache, |cache, name| cache.ignore_cookie(name.trim()));
-    cache =
-        settings.only_cookie.iter().fold(cache, |cache, name| cache.only_cookies([name.trim()]));
-    cache =
-        settings.credential_header.iter().fold(cache, |cache, name| cache.credential_header(name));
-    cache =
-        settings.not_a_credential.iter().fold(cache, |cache, name| cache.not_a_credential(name));
-    cache = settings.not_found_ttl.into_iter().fold(cache, |cache, ttl| cache.not_found_ttl(ttl));
     cache = settings.soft_timeout.into_iter().fold(cache, |cache, time| cache.soft_timeout(time));
     if let Some(loads) = settings.concurrent_loads {
         cache = cache.concurrent_loads(loads as usize, settings.queue_timeout);
-    }
-    if settings.sort_query {
-        cache = cache.sort_query();
-    }
-    if !settings.preserve_host {
-        cache = cache.ignore_host();
     }
     Ok(cache.build()?)
 }
@@ -128,7 +89,7 @@ fn admin(cluster: &Cluster, settings: &Settings) -> Result<Admin> {
     Ok(Admin::for_port(cluster, settings.admin_listen, token)?)
 }
 
-fn public_tls(settings: &Settings) -> Result<Option<TlsAcceptor>> {
+pub(crate) fn public_tls(settings: &Settings) -> Result<Option<Arc<ServerConfig>>> {
     let (cert, key) = match (&settings.tls_cert, &settings.tls_key) {
         (Some(cert), Some(key)) => (cert, key),
         (None, None) => return Ok(None),
@@ -142,5 +103,5 @@ fn public_tls(settings: &Settings) -> Result<Option<TlsAcceptor>> {
         .with_single_cert(files::certificates(cert)?, private_key)
         .map_err(|error| format!("--tls-cert and --tls-key: {error}"))?;
     config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
-    Ok(Some(Arc::new(config).into()))
+    Ok(Some(Arc::new(config)))
 }

@@ -3,14 +3,17 @@
 use std::{ffi::OsString, path::PathBuf};
 
 use clap::{
-    Arg, ArgAction, ArgMatches, CommandFactory, FromArgMatches, Parser, builder::BoolishValueParser,
+    Arg, ArgAction, ArgMatches, Args, CommandFactory, FromArgMatches, Parser,
+    builder::BoolishValueParser,
 };
 
 use crate::{
-    Result, config_file,
+    Result,
+    check::Check,
+    config_file::{self, File, Values, Written},
     control::{Purge, Status},
     demo::Demo,
-    settings::{SECRETS, Settings},
+    settings::{RouteSettings, SECRETS, Settings},
 };
 
 /// A caching reverse proxy for a fleet: one origin call for each URL, whichever node is asked.
@@ -20,7 +23,7 @@ pub(crate) enum Command {
     /// Run the proxy
     Serve(Settings),
     /// Check the settings and print them, with secrets hidden
-    Check(Settings),
+    Check(Check),
     /// Remove entries on every member, through one node's admin port
     Purge(Purge),
     /// Show a node's members and counters
@@ -29,34 +32,81 @@ pub(crate) enum Command {
     Demo(Demo),
 }
 
-/// The command, and its effective settings as a configuration file.
-pub(crate) fn parse() -> Result<(Command, String)> {
+/// The container image's address for clients, which a file may override, unlike a variable's.
+const DEFAULT_LISTEN: &str = "CLUSTER_CACHE_DEFAULT_LISTEN";
+
+pub(crate) fn parse() -> Result<Command> {
     parse_from(std::env::args_os().collect(), true)
 }
 
-pub(crate) fn parse_from(words: Vec<OsString>, with_variables: bool) -> Result<(Command, String)> {
+pub(crate) fn parse_from(words: Vec<OsString>, with_variables: bool) -> Result<Command> {
     let plain = Command::command().mut_subcommands(|command| command.mut_args(switch));
+    let of_route = RouteSettings::augment_args(clap::Command::new("route")).mut_args(switch);
     let mut cli = plain.clone();
     if with_variables {
         cli = cli.mut_subcommands(|command| command.mut_args(variable));
     }
-    let mut found = matches(&cli, &words)?;
-    let config =
+    let found = matches(&cli, &words)?;
+    let serve = plain.find_subcommand("serve").ok_or("no serve command")?;
+    let path =
         found.subcommand().and_then(|(_, found)| found.try_get_one::<PathBuf>("config").ok()?);
-    if let Some(path) = config {
-        let defaults =
-            config_file::read(path, plain.find_subcommand("serve").ok_or("no serve command")?)?;
-        let from_file = |arg: Arg| match defaults.get(arg.get_id().as_str()) {
-            Some(values) => arg.default_values(values.clone()),
-            None => arg,
-        };
-        cli = cli.mut_subcommands(|command| command.mut_args(from_file));
-        found = matches(&cli, &words)?;
+    let file = path.map(|path| config_file::read(path, serve, &of_route)).transpose()?;
+    let File { mut top, routes } = file.unwrap_or_default();
+    if let Some(address) =
+        std::env::var(DEFAULT_LISTEN).ok().filter(|text| with_variables && !text.is_empty())
+    {
+        crate::units::address(&address).map_err(|why| format!("{DEFAULT_LISTEN}: {why}"))?;
+        top.entry("listen".into()).or_insert(vec![address]);
     }
-    let effective = found
-        .subcommand()
-        .and_then(|(name, found)| Some(config_file::print(cli.find_subcommand(name)?, found)));
-    Ok((Command::from_arg_matches(&found)?, effective.unwrap_or_default()))
+    let found = matches(&cli.mut_subcommands(|command| with_defaults(command, &top)), &words)?;
+    let mut command = Command::from_arg_matches(&found)?;
+    if let (Command::Serve(settings) | Command::Check(Check { settings, .. }), Some((_, found))) =
+        (&mut command, found.subcommand())
+    {
+        settings.written = Written::of(serve, found);
+        let routes = routes.into_iter().map(|(place, own)| {
+            route(&of_route, own, &settings.written).map_err(|why| format!("{place}: {why}"))
+        });
+        settings.routes = routes.collect::<Result<_, _>>()?;
+    }
+    Ok(command)
+}
+
+fn with_defaults(command: clap::Command, defaults: &Values) -> clap::Command {
+    command.mut_args(|arg| match defaults.get(arg.get_long().unwrap_or_default()) {
+        Some(values) => arg.default_values(values.clone()),
+        None => arg,
+    })
+}
+
+/// What the route does not set is as at the top level.
+fn route(flags: &clap::Command, mut own: Values, top: &Written) -> Result<RouteSettings> {
+    if own.contains_key("origin") {
+        // That is the authority of another server.
+        own.entry("origin-ca".into()).or_default();
+    }
+    for flag in flags.get_arguments().filter_map(Arg::get_long) {
+        if let Some(values) = top.get(flag) {
+            own.entry(flag.into()).or_insert_with(|| values.to_vec());
+        }
+    }
+    let found = matches(&with_defaults(flags.clone(), &own), &["route".into()])?;
+    let mut route = RouteSettings {
+        written: Written::of(flags, &found),
+        ..RouteSettings::from_arg_matches(&found)?
+    };
+    let lists = flags.get_arguments().filter(|arg| matches!(arg.get_action(), ArgAction::Append));
+    for flag in lists.filter_map(Arg::get_long).filter(|flag| top.get(flag).is_some()) {
+        if route.written.get(flag).is_none() {
+            route.written.add_empty(flag);
+        }
+    }
+    if route.host.is_empty() && route.path.is_empty() {
+        return Err("a route needs a host or a path to match".into());
+    } else if route.origin.origin.is_none() {
+        return Err("the route needs an origin, since there is none at the top level".into());
+    }
+    Ok(route)
 }
 
 fn matches(cli: &clap::Command, words: &[OsString]) -> Result<ArgMatches> {

@@ -1,20 +1,39 @@
-//! The configuration file: TOML whose keys are the flags.
+//! The configuration file: TOML whose keys are the flags, and a `[[route]]` table for each route.
 
-use std::{collections::HashMap, path::Path};
+use std::{collections::HashMap, fmt, path::Path};
 
 use clap::{Arg, ArgAction, ArgMatches, Command};
-use toml::de::{DeTable, DeValue};
+use toml::{
+    Spanned,
+    de::{DeString, DeTable, DeValue},
+};
 
-use crate::{Result, command_line::explain, files, settings::SECRETS};
+use crate::{
+    Result,
+    command_line::explain,
+    files,
+    settings::{SECRETS, Settings},
+};
 
 const VERSION: &str = "1";
 
-/// The values of each flag that the file sets, by the flag's id.
-pub(crate) fn read(path: &Path, flags: &Command) -> Result<HashMap<String, Vec<String>>> {
+/// The values of each flag that a table sets.
+pub(crate) type Values = HashMap<String, Vec<String>>;
+
+#[derive(Default)]
+pub(crate) struct File {
+    pub(crate) top: Values,
+    /// Each with its place in the file.
+    pub(crate) routes: Vec<(String, Values)>,
+}
+
+type Pair<'a> = (&'a Spanned<DeString<'a>>, &'a Spanned<DeValue<'a>>);
+
+pub(crate) fn read(path: &Path, flags: &Command, of_route: &Command) -> Result<File> {
     let text = files::text(path)?;
-    let at = |offset: usize, why: String| {
+    let at = |offset: usize| {
         let line = 1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
-        format!("{}, line {line}: {why}", path.display())
+        format!("{}, line {line}", path.display())
     };
     let table = DeTable::parse(&text).map_err(|error| {
         let hint = if error.message().contains("duplicate") {
@@ -22,44 +41,79 @@ pub(crate) fn read(path: &Path, flags: &Command) -> Result<HashMap<String, Vec<S
         } else {
             "; write key = \"value\", with straight quotes"
         };
-        at(error.span().map_or(0, |span| span.start), format!("{}{hint}", error.message()))
+        format!("{}: {}{hint}", at(error.span().map_or(0, |span| span.start)), error.message())
     })?;
-    let mut entries: Vec<_> = table.get_ref().iter().collect();
-    // The version first: a later one's keys would only give misleading errors.
-    entries.sort_by_key(|(key, _)| (key.get_ref() != "version", key.span().start));
-    let mut settings = HashMap::new();
-    for (key, value) in entries {
-        let fail = |why: String| at(key.span().start, why);
-        let (name, values) = (key.get_ref().as_ref(), strings(value.get_ref()));
-        if name == "version" {
-            if values.is_none_or(|values| values != [VERSION]) {
+    let mut file = File::default();
+    for (key, value) in in_order(table.get_ref()) {
+        let fail = |why: &str| format!("{}: {why}", at(key.span().start));
+        match (key.get_ref().as_ref(), value.get_ref()) {
+            ("version", value) if strings(value).is_some_and(|values| values == [VERSION]) => {}
+            ("version", _) => {
                 return Err(
-                    fail(format!("this release reads version {VERSION} of the format")).into()
+                    fail(&format!("this release reads version {VERSION} of the format")).into()
                 );
             }
-            continue;
-        }
-        let mut values = values
-            .ok_or_else(|| fail(format!("{name} needs a plain value: the file has no sections")))?;
-        let arg = flag(flags, name).map_err(fail)?;
-        if !is_list(arg) && values.len() != 1 {
-            return Err(fail(format!("{name} takes one value, not a list")).into());
-        }
-        for value in &mut values {
-            let word = format!("--{}={value}", arg.get_long().unwrap_or_default());
-            flags
-                .clone()
-                .try_get_matches_from(["serve", &word])
-                .map_err(|error| fail(explain(&error)))?;
-            if arg.get_value_names().is_some_and(|names| names == ["FILE"]) {
-                *value = path.parent().unwrap_or(path).join(&*value).display().to_string();
+            ("route" | "routes", value) => {
+                let routes = value.as_array().filter(|_| key.get_ref() == "route");
+                for route in routes.ok_or_else(|| fail(ROUTE_FORM))?.iter() {
+                    let mut own = Values::new();
+                    for pair in
+                        in_order(route.get_ref().as_table().ok_or_else(|| fail(ROUTE_FORM))?)
+                    {
+                        let name = pair.0.get_ref();
+                        let why = |why| match (flag(of_route, name), flag(flags, name)) {
+                            (Err(_), Ok(_)) => format!(
+                                "{name} is for all routes: move it above the first [[route]]"
+                            ),
+                            _ => why,
+                        };
+                        add(&mut own, pair, of_route, path)
+                            .map_err(|e| format!("{}: {}", at(pair.0.span().start), why(e)))?;
+                    }
+                    file.routes.push((at(route.span().start), own));
+                }
             }
-        }
-        if settings.insert(arg.get_id().to_string(), values).is_some() {
-            return Err(fail(format!("{name} is set twice")).into());
+            _ => add(&mut file.top, (key, value), flags, path).map_err(|why| fail(&why))?,
         }
     }
-    Ok(settings)
+    Ok(file)
+}
+
+const ROUTE_FORM: &str = "start each route with a line that says [[route]]";
+
+/// The version first: a later one's keys would only give misleading errors.
+fn in_order<'a>(table: &'a DeTable<'a>) -> Vec<Pair<'a>> {
+    let mut pairs: Vec<_> = table.iter().collect();
+    pairs.sort_by_key(|(key, _)| (key.get_ref() != "version", key.span().start));
+    pairs
+}
+
+fn add(
+    to: &mut Values,
+    (key, value): Pair<'_>,
+    flags: &Command,
+    path: &Path,
+) -> Result<(), String> {
+    let name = key.get_ref().as_ref();
+    let mut values = strings(value.get_ref())
+        .ok_or_else(|| format!("{name} needs a plain value: the only sections are [[route]]"))?;
+    let arg = flag(flags, name)?;
+    let long = arg.get_long().unwrap_or_default();
+    if long == "origin" {
+        values = vec![values.join(",")];
+    } else if !is_list(arg) && values.len() != 1 {
+        return Err(format!("{name} takes one value, not a list"));
+    }
+    for value in &mut values {
+        flags
+            .clone()
+            .try_get_matches_from(["serve", &format!("--{long}={value}")])
+            .map_err(|error| explain(&error))?;
+        if arg.get_value_names().is_some_and(|names| names == ["FILE"]) {
+            *value = path.parent().unwrap_or(path).join(&*value).display().to_string();
+        }
+    }
+    to.insert(long.into(), values).map_or(Ok(()), |_| Err(format!("{name} is set twice")))
 }
 
 fn is_list(arg: &Arg) -> bool {
@@ -103,19 +157,71 @@ fn strings(value: &DeValue<'_>) -> Option<Vec<String>> {
 }
 
 /// The effective settings, in the form that [`read`] takes.
-pub(crate) fn print(flags: &Command, found: &ArgMatches) -> String {
-    let mut out = format!("version = {VERSION}\n");
-    for arg in flags.get_arguments().filter(|arg| arg.get_id() != "config") {
-        let (id, key) = (arg.get_id().as_str(), arg.get_long().unwrap_or_default());
-        let Some(raw) = found.get_raw(id) else { continue };
-        let quoted: Vec<_> =
-            raw.map(|text| toml::Value::from(text.to_string_lossy().trim()).to_string()).collect();
-        out += &match found.try_get_one::<bool>(id) {
-            _ if SECRETS.contains(&id) => format!("# {key} is set, and hidden\n"),
-            Ok(Some(switch)) => format!("{key} = {switch}\n"),
-            _ if is_list(arg) => format!("{key} = [{}]\n", quoted.join(", ")),
-            _ => format!("{key} = {}\n", quoted.concat()),
+pub(crate) fn print(settings: &Settings) -> String {
+    let routes = settings.routes.iter().map(|route| format!("\n[[route]]\n{}", route.written));
+    format!("version = {VERSION}\n{}{}", settings.written, routes.collect::<String>())
+}
+
+/// The settings that have a value, as text and in the order of their flags.
+#[derive(Clone, Default)]
+pub(crate) struct Written(Vec<Setting>);
+
+#[derive(Clone)]
+struct Setting {
+    flag: String,
+    values: Vec<String>,
+    /// As `check` prints it.
+    line: String,
+}
+
+impl Written {
+    pub(crate) fn of(flags: &Command, found: &ArgMatches) -> Self {
+        let setting = |arg: &Arg| {
+            let (id, flag) = (arg.get_id().as_str(), arg.get_long()?);
+            let values: Vec<String> =
+                found.get_raw(id)?.map(|text| text.to_string_lossy().into()).collect();
+            let quoted: Vec<_> =
+                values.iter().map(|text| toml::Value::from(text.trim()).to_string()).collect();
+            let line = match found.try_get_one::<bool>(id) {
+                _ if SECRETS.contains(&id) => format!("# {flag} is set, and hidden"),
+                Ok(Some(switch)) => format!("{flag} = {switch}"),
+                _ if is_list(arg) => format!("{flag} = [{}]", quoted.join(", ")),
+                _ => format!("{flag} = {}", quoted.concat()),
+            };
+            Some(Setting { flag: flag.into(), values, line })
         };
+        Self(
+            flags
+                .get_arguments()
+                .filter(|arg| arg.get_id() != "config")
+                .filter_map(setting)
+                .collect(),
+        )
     }
-    out
+
+    /// Notes that a route has none of a list that the top level has.
+    pub(crate) fn add_empty(&mut self, flag: &str) {
+        self.0.push(Setting {
+            flag: flag.into(),
+            values: Vec::new(),
+            line: format!("{flag} = []"),
+        });
+    }
+
+    pub(crate) fn get(&self, flag: &str) -> Option<&[String]> {
+        self.0.iter().find(|setting| setting.flag == flag).map(|setting| &setting.values[..])
+    }
+
+    /// The flags whose values are not the same in both.
+    pub(crate) fn differences(&self, other: &Self) -> Vec<String> {
+        let added = other.0.iter().filter(|setting| self.get(&setting.flag).is_none());
+        let flags = self.0.iter().chain(added).map(|setting| setting.flag.clone());
+        flags.filter(|flag| self.get(flag) != other.get(flag)).collect()
+    }
+}
+
+impl fmt::Display for Written {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.iter().try_for_each(|setting| writeln!(f, "{}", setting.line))
+    }
 }

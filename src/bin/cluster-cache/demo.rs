@@ -41,8 +41,7 @@ pub(crate) async fn run(demo: Demo) -> Result<()> {
     let (signal, stop) = (serve::stop_signal()?, CancellationToken::new());
     let (socket, origin) = any_port()?;
     tokio::spawn(
-        Listener::new(None, Duration::from_secs(60), 1024)
-            .accept(socket, |_| service_fn(slow_page)),
+        Listener::new(Duration::from_secs(60), 1024).accept(socket, |_, _| service_fn(slow_page)),
     );
 
     let ports: Vec<_> =
@@ -60,13 +59,14 @@ pub(crate) async fn run(demo: Demo) -> Result<()> {
              --secret {secret} --memory 4MiB --shutdown-timeout 2s",
             peers.join(","),
         );
-        if let (Command::Serve(settings), _) =
+        if let Command::Serve(settings) =
             command_line::parse_from(line.split(' ').map(Into::into).collect(), false)?
         {
             nodes.push(serve::run(
                 settings,
                 Sockets { public, peer: Some(peer), admin: Some(admin) },
                 stop.cancelled(),
+                futures::stream::pending(),
             ));
         }
         say(&format!("n{n}  http://{listen}/product/1  status page: http://{admin_listen}/"));

@@ -6,6 +6,7 @@
 use std::{
     convert::Infallible,
     net::{IpAddr, SocketAddr},
+    sync::OnceLock,
     time::Instant,
 };
 
@@ -24,41 +25,43 @@ use http::{
 use hyper::body::Incoming;
 
 use crate::{
-    origin::{FORWARDED_FOR, Origin, OriginBody, Refusal, connection_options, plain},
+    origin::{FORWARDED_FOR, FORWARDED_PROTO, Login, Origin, OriginBody, connection_options},
+    refusal::{Refusal, plain},
+    routes::{Destination, Routes},
     settings::Settings,
 };
-
-const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
 type Cached = ClusterCache<Http, Origin>;
 type Reply = Result<Response<ResponseBody<OriginBody>>, Infallible>;
 
 #[derive(Clone)]
 pub(crate) struct Front {
-    cached: Cached,
-    /// The origin's own name, unless the client's is kept.
-    host: Option<HeaderValue>,
+    routes: Routes,
     tls: bool,
     access_log: bool,
     client: IpAddr,
     forwarded_for: HeaderValue,
+    login: OnceLock<Login>,
 }
 
 impl Front {
-    pub(crate) fn new(cached: Cached, settings: &Settings, tls: bool) -> Self {
-        let host = (!settings.preserve_host).then(|| cached.get_ref().host());
+    pub(crate) fn new(routes: Routes, settings: &Settings) -> Self {
         let (client, forwarded_for) = (settings.listen.ip(), HeaderValue::from_static("unknown"));
-        Self { cached, host, tls, access_log: settings.access_log, client, forwarded_for }
+        Self {
+            routes,
+            tls: false,
+            access_log: settings.access_log,
+            client,
+            forwarded_for,
+            login: OnceLock::new(),
+        }
     }
 
-    pub(crate) fn for_client(&self, address: SocketAddr) -> Self {
+    pub(crate) fn for_client(&self, address: SocketAddr, tls: bool) -> Self {
         let client = address.ip().to_canonical();
         let forwarded_for =
             client.to_string().try_into().unwrap_or_else(|_| self.forwarded_for.clone());
-        // A copy for each connection, so that threads do not share its reference count.
-        let host =
-            self.host.as_ref().and_then(|host| HeaderValue::from_bytes(host.as_bytes()).ok());
-        Self { client, forwarded_for, host, ..self.clone() }
+        Self { client, forwarded_for, tls, login: OnceLock::new(), ..self.clone() }
     }
 
     fn prepare(&self, request: &mut Request<Incoming>) -> Result<(), Refusal> {
@@ -66,6 +69,7 @@ impl Front {
             return Err((StatusCode::METHOD_NOT_ALLOWED, "this is not a forward proxy"));
         }
         let (mut hosts, mut cookies, mut capitals, mut to_strip) = (0, 0, false, false);
+        let mut is_login = false;
         for (name, value) in request.headers() {
             match name.as_str() {
                 "host" => {
@@ -79,6 +83,7 @@ impl Front {
                     ));
                 }
                 "cookie" => cookies += 1,
+                "authorization" => is_login |= Login::is_in(value),
                 "connection" => to_strip |= value != "keep-alive",
                 "upgrade" | "forwarded" | "x-forwarded-host" => to_strip = true,
                 _ => {}
@@ -105,6 +110,12 @@ impl Front {
             request.headers_mut().insert(header::HOST, host);
             *request.uri_mut() = target;
         }
+        if is_login {
+            // The streams of one HTTP/2 connection may be those of many users.
+            let own = (request.version() < Version::HTTP_2)
+                .then(|| self.login.get_or_init(Login::default));
+            request.extensions_mut().insert(own.cloned().unwrap_or_default());
+        }
         let headers = request.headers_mut();
         if to_strip {
             strip(headers);
@@ -117,9 +128,7 @@ impl Front {
                 headers.insert(header::COOKIE, line);
             }
         }
-        if let Some(host) = &self.host {
-            headers.insert(header::HOST, host.clone());
-        } else if capitals && let Some(host) = headers.get_mut(header::HOST) {
+        if capitals && let Some(host) = headers.get_mut(header::HOST) {
             // The key is in lower case, so an origin that minds the case must not see any other.
             *host =
                 host.as_bytes().to_ascii_lowercase().try_into().unwrap_or_else(|_| host.clone());
@@ -160,10 +169,20 @@ impl Front {
         &self,
         mut request: Request<Incoming>,
     ) -> <Self as hyper::service::Service<Request<Incoming>>>::Future {
-        match self.prepare(&mut request) {
-            Ok(()) => Either::Left(self.cached.serve(request)),
-            Err(refusal) => Either::Right(std::future::ready(Ok(plain(refusal))).boxed()),
+        let refuse = |refusal| Either::Right(std::future::ready(Ok(plain(refusal))).boxed());
+        if let Err(refusal) = self.prepare(&mut request) {
+            return refuse(refusal);
         }
+        let table = self.routes.table.load();
+        let host = || request.headers().get(header::HOST).map_or(&[][..], HeaderValue::as_bytes);
+        let found = table.find(host, request.uri().path());
+        let Some((_, Destination { route, origin: Some(origin), host })) = found else {
+            return refuse((StatusCode::NOT_FOUND, "no route matches the URL"));
+        };
+        if let Some(host) = host {
+            request.headers_mut().insert(header::HOST, host.clone());
+        }
+        Either::Left(self.routes.cache.serve_route(route, origin, request))
     }
 }
 
@@ -186,13 +205,16 @@ fn is_host(text: &[u8]) -> bool {
 /// Removes what was meant for this hop, and claims about the host that the key would not show.
 fn strip(headers: &mut HeaderMap) {
     let options = connection_options(headers);
-    // An h2c tunnel would carry requests that this proxy never sees.
-    let is_h2c = |protocols: &HeaderValue| {
-        protocols.as_bytes().to_ascii_lowercase().windows(3).any(|w| w == b"h2c")
+    // Such a tunnel would carry requests that this proxy never sees.
+    let carries_http = |protocols: &HeaderValue| {
+        let protocols = protocols.as_bytes().to_ascii_lowercase();
+        protocols.split(|&byte| byte == b',').any(|p| {
+            [&b"h2"[..], b"tls", b"http/"].iter().any(|known| p.trim_ascii().starts_with(known))
+        })
     };
     let upgrade = headers
         .remove(header::UPGRADE)
-        .filter(|to| options.contains(&header::UPGRADE) && !is_h2c(to));
+        .filter(|to| options.contains(&header::UPGRADE) && !carries_http(to));
     // A client must not be able to take these away: they decide the key and the framing.
     let kept = [
         header::HOST,

@@ -4,17 +4,22 @@
 #![cfg_attr(not(test), warn(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
 mod assemble;
+mod check;
 mod command_line;
 mod config_file;
 mod control;
 mod demo;
+mod file_limit;
 mod files;
 mod front;
 mod listener;
 mod origin;
+mod refusal;
+mod reload;
+mod routes;
+mod rule;
 mod serve;
 mod settings;
-mod short_reads;
 mod stall;
 
 use std::{
@@ -36,6 +41,9 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 type Result<T, E = BoxError> = std::result::Result<T, E>;
 
+/// In a request or a response. It is the cache's own limit too.
+const MAX_HEADER_LINES: usize = 1024;
+
 fn main() -> ExitCode {
     run().unwrap_or_else(|error| {
         let _unheard = writeln!(io::stderr(), "cluster-cache: {}", one_line(&error.to_string()));
@@ -44,31 +52,18 @@ fn main() -> ExitCode {
 }
 
 fn run() -> Result<ExitCode> {
-    let (command, effective) = command_line::parse()?;
-    match command {
+    match command_line::parse()? {
         Command::Serve(settings) => {
-            check(&settings)?;
+            check::settings(&settings)?;
             start_logging(&settings)?;
             runtime(settings.threads)?.block_on(serve::until_signal(settings))?;
         }
-        Command::Check(settings) => {
-            check(&settings)?;
-            say(&effective);
-        }
+        Command::Check(check) => say(&check::run(&check)?),
         Command::Purge(purge) => return runtime(Some(1))?.block_on(control::purge(purge)),
         Command::Status(status) => return runtime(Some(1))?.block_on(control::status(status)),
         Command::Demo(demo) => runtime(None)?.block_on(demo::run(demo))?,
     }
     Ok(ExitCode::SUCCESS)
-}
-
-/// Finds every error in the settings, and starts nothing. The parts are built on a runtime with no
-/// worker, which is dropped before any of their tasks can run.
-fn check(settings: &Settings) -> Result<()> {
-    log_filter(settings)?;
-    let idle = runtime(Some(1))?;
-    let _inside = idle.enter();
-    assemble::parts(settings).map(drop)
 }
 
 fn runtime(threads: Option<u16>) -> io::Result<Runtime> {

@@ -3,19 +3,21 @@
 use std::net::SocketAddr;
 
 pub(crate) use cluster_cache::env::stop_signal;
+use futures::Stream;
 use hyper_util::service::TowerToHyperService;
 use tokio::{
     net::{TcpListener, TcpSocket},
     time::{Instant, sleep, timeout},
 };
 use tokio_util::task::AbortOnDropHandle;
-use tower::Layer;
 
 use crate::{
     Result,
     assemble::{self, Parts},
+    check, file_limit,
     front::Front,
     listener::Listener,
+    reload::{self, Reloader},
     settings::Settings,
 };
 
@@ -36,21 +38,24 @@ pub(crate) fn bind(flag: &str, address: SocketAddr) -> Result<TcpListener> {
     Ok(listen().map_err(|error| format!("--{flag}: cannot listen on {address}: {error}"))?)
 }
 
-pub(crate) async fn until_signal(settings: Settings) -> Result<()> {
-    let stop = stop_signal()?;
+pub(crate) async fn until_signal(mut settings: Settings) -> Result<()> {
+    let (stop, reloads) = (stop_signal()?, reload::on_hangup()?);
     // Sockets first: the members dial back as soon as this node has dialled them.
     let peer = settings.peer_listen.map(|address| bind("peer-listen", address)).transpose()?;
     let admin = settings.admin_listen.map(|address| bind("admin-listen", address)).transpose()?;
     let sockets = Sockets { public: bind("listen", settings.listen)?, peer, admin };
-    run(settings, sockets, stop).await
+    settings.max_connections = file_limit::make_room(settings.max_connections);
+    check::unnamed_peer(&settings).inspect(|why| tracing::warn!("{why}"));
+    run(settings, sockets, stop, reloads).await
 }
 
 pub(crate) async fn run(
     settings: Settings,
     sockets: Sockets,
     stop: impl Future<Output = ()>,
+    reloads: impl Stream<Item = Result<Settings>>,
 ) -> Result<()> {
-    let Parts { cluster, cache, origin, admin, tls } = assemble::parts(&settings)?;
+    let Parts { cluster, routes, admin, tls } = assemble::parts(&settings)?;
     let address = |socket: Option<&TcpListener>| {
         socket.and_then(|s| s.local_addr().ok()).map(|a| a.to_string())
     };
@@ -61,24 +66,28 @@ pub(crate) async fn run(
         admin_listen = address(sockets.admin.as_ref()),
         "serving"
     );
-    let cached = cache.layer(origin);
-    let peers = cluster.peer_service().loader(&cache, cached.clone());
-    let admin_port = Listener::new(None, settings.client_timeout, 256);
+    let peers = cluster.peer_service().loader(&routes.cache, routes.clone());
+    let admin_port = Listener::new(settings.client_timeout, 256);
     let _background = [
         sockets.peer.map(|socket| tokio::spawn(peers.serve(socket))),
         sockets.admin.map(|socket| {
             tokio::spawn(
-                admin_port.accept(socket, move |_| TowerToHyperService::new(admin.clone())),
+                admin_port.accept(socket, move |_, _| TowerToHyperService::new(admin.clone())),
             )
         }),
     ]
     .map(|task| task.map(AbortOnDropHandle::new));
 
-    let front = Front::new(cached, &settings, tls.is_some());
-    let public = Listener::new(tls, settings.client_timeout, settings.max_connections);
-    let accepting =
-        tokio::spawn(public.clone().accept(sockets.public, move |client| front.for_client(client)));
-    stop.await;
+    let front = Front::new(routes.clone(), &settings);
+    let public = Listener::new(settings.client_timeout, settings.max_connections);
+    public.set_tls(tls);
+    let accepting = tokio::spawn(
+        public.clone().accept(sockets.public, move |client, tls| front.for_client(client, tls)),
+    );
+    tokio::select! {
+        () = stop => {}
+        () = Reloader::new(cluster.clone(), routes, public.clone(), &settings).run(reloads) => {}
+    }
 
     tracing::info!("leaving the cluster");
     cluster.leave();

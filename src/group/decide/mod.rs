@@ -187,6 +187,8 @@ pub(crate) enum Setback {
     Unreadable,
     /// The flight came to nothing, or its result was too old for this read.
     Missed,
+    /// The load needed its caller, who left.
+    Abandoned,
     OtherVariant,
     /// The result was private, for another kind of credentials than this read has.
     OtherKind,
@@ -233,6 +235,10 @@ impl Read {
     /// For a peer whose own caller is held up meanwhile.
     pub(super) fn in_foreground(self) -> Self {
         Self { joins_refresh: false, ..self }
+    }
+
+    pub(super) fn alone_from_the_start(self) -> Self {
+        Self { state: State::Alone, ..self }
     }
 
     pub(crate) fn owning(self) -> Self {
@@ -395,7 +401,9 @@ impl Read {
         client: impl FnOnce() -> u64,
     ) -> Result<Self, Setback> {
         let may_load = self.reader != Reader::Peer && self.want == Want::Read;
-        self.setbacks = self.setbacks.saturating_add(1);
+        // However many callers leave, those who stay have no reason to stop sharing.
+        let counts = setback != Setback::Abandoned || self.setbacks == 0;
+        self.setbacks = self.setbacks.saturating_add(counts.into());
         match (setback, &mut self.state) {
             (Setback::MemberLost(run), _) => {
                 if let Seeks::Ring(lost) = &mut self.owner {
@@ -405,7 +413,10 @@ impl Read {
             (Setback::Unreadable, _) => self.owner = Seeks::Here,
             (Setback::OtherVariant, State::Probing(_)) => self.state = State::Sharing,
             (Setback::OtherKind, State::Sharing) => self.state = State::SharingWithOwnKind,
-            (Setback::Missed | Setback::OtherVariant | Setback::OtherKind, _) => {}
+            (
+                Setback::Missed | Setback::Abandoned | Setback::OtherVariant | Setback::OtherKind,
+                _,
+            ) => {}
             (Setback::SingleUse, _) => self.state = State::Alone,
             (Setback::Unbuffered, _) if self.want == Want::Read => self.state = State::Unbuffered,
             (Setback::Private { .. }, _) if may_load => self.state = State::Private,

@@ -120,6 +120,7 @@ fn a_read_goes_alone_when_sharing_is_no_use() {
         (&caller(&[Setback::SingleUse]), flying, lead(Route::Ask(7), Company::Alone)),
         (&caller(&[Setback::Unbuffered]), flying, lead(Route::Ask(7), Company::AloneHere)),
         (&caller(&[Setback::Missed; 7]), flying, Step::Wait(0)),
+        (&caller(&[Setback::Abandoned; 99]), flying, Step::Wait(0)),
         (&caller(&[Setback::Missed; 8]), flying, lead(Route::Ask(7), Company::Alone)),
         (
             &Read::new(Want::Peek),

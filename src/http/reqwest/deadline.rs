@@ -16,7 +16,7 @@ use tokio::time::{Instant, Sleep, sleep_until, timeout_at};
 use crate::{body::Polled, error::BoxError, exchange::ResponseBody};
 
 #[derive(Clone, Copy)]
-pub(super) struct Deadline(Option<Instant>);
+pub(super) struct Deadline(pub(super) Option<Instant>);
 
 fn timed_out() -> io::Error {
     io::Error::new(io::ErrorKind::TimedOut, "the request's timeout passed")

@@ -60,7 +60,10 @@ where
     // As in the URL of a response that reqwest has made.
     url.set_fragment(None);
     let reply = Request::<Body>::try_from(request).map(|mut request| {
-        tether.into_iter().for_each(|tether| drop(request.extensions_mut().insert(tether)));
+        if let Some(mut tether) = tether {
+            tether.deadline = deadline.0;
+            request.extensions_mut().insert(tether);
+        }
         Box::pin(Http::serve(group, &inner, request))
     });
     Box::pin(async move {

@@ -10,7 +10,7 @@ use super::with_url;
 use crate::{
     BoxError,
     group::Tether,
-    http::{load::Redirected, nested::Enclosed},
+    http::{admit::Redirected, nested::Enclosed},
 };
 
 pub(super) struct Sent {

@@ -1,5 +1,7 @@
 //! Resolving `Location` and `Content-Location` (RFC 3986, section 5).
 
+use std::{borrow::Cow, fmt::Write};
+
 use http::Uri;
 
 /// The path and query that `reference` names, if it is on the same origin as the request.
@@ -49,20 +51,32 @@ pub(crate) fn default_port(scheme: &str) -> Option<&'static str> {
     }
 }
 
-/// A target with the escapes that RFC 3986, section 6.2.2, calls normal.
-pub(crate) fn normalise(target: &str) -> String {
-    let mut pieces = target.split('%');
-    let start = pieces.next().unwrap_or_default().to_owned();
-    pieces.fold(start, |normal, piece| {
-        let escape = piece.split_at_checked(2).filter(|(hex, _)| !hex.starts_with('+'));
-        match escape.and_then(|(hex, rest)| Some((u8::from_str_radix(hex, 16).ok()?, rest))) {
-            Some((byte, rest)) if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) => {
-                format!("{normal}{}{rest}", char::from(byte))
-            }
-            Some((byte, rest)) => format!("{normal}%{byte:02X}{rest}"),
-            None => format!("{normal}%{piece}"),
+/// A target in the spelling that RFC 3986, section 6.2.2, calls normal. A character that a URL may
+/// not hold is escaped, as a browser does.
+pub(crate) fn normalise(target: &str) -> Cow<'_, str> {
+    let is_plain = |byte: &u8| *byte != b'%' && !must_be_escaped(*byte);
+    if target.as_bytes().iter().all(is_plain) && !target.contains("/.") {
+        return target.into();
+    }
+    let (mut normal, mut rest) = (String::with_capacity(target.len()), target.as_bytes());
+    while let [first, after @ ..] = rest {
+        let digit = |at: usize| char::from(*after.get(at)?).to_digit(16);
+        let escaped = digit(0).zip(digit(1)).filter(|_| *first == b'%');
+        let byte = escaped.map_or(*first, |(high, low)| (high * 16 + low) as u8);
+        let is_unreserved = byte.is_ascii_alphanumeric() || b"-._~".contains(&byte);
+        if escaped.is_some() && !is_unreserved || must_be_escaped(byte) {
+            let _infallible = write!(normal, "%{byte:02X}");
+        } else {
+            normal.push(byte.into());
         }
-    })
+        rest = &after[if escaped.is_some() { 2 } else { 0 }..];
+    }
+    let (path, query) = normal.split_at(normal.find('?').unwrap_or(normal.len()));
+    if path.starts_with('/') { remove_dot_segments(path) + query } else { normal }.into()
+}
+
+fn must_be_escaped(byte: u8) -> bool {
+    !byte.is_ascii_graphic() || b"\"<>\\^`{|}".contains(&byte)
 }
 
 fn remove_dot_segments(path: &str) -> String {

@@ -2,7 +2,10 @@
 
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
-use super::directives::RequestDirectives;
+use super::{
+    directives::RequestDirectives,
+    fields::{list, members},
+};
 use crate::{exchange::looks_like_credential, limits, reason::Reason};
 
 /// The credentials of a request that its key does not cover.
@@ -54,10 +57,9 @@ impl Facts {
                 "range" => facts.range = true,
                 "content-length" => facts.framed |= value != "0",
                 "transfer-encoding" => facts.framed = true,
-                // Only an origin may judge the first two (RFC 9111, section 4.3.2).
-                "if-match" | "if-unmodified-since" | "upgrade" => {
-                    facts.bypass = Some(Reason::Request)
-                }
+                // Only an origin may judge these (RFC 9111, section 4.3.2).
+                "if-match" | "if-unmodified-since" => facts.bypass = Some(Reason::Request),
+                "upgrade" if !is_only_an_offer(value) => facts.bypass = Some(Reason::Request),
                 "accept" => facts.event_stream |= value == "text/event-stream",
                 _ => facts.credentials.other |= looks_like_credential(name, value),
             }
@@ -70,6 +72,35 @@ impl Facts {
         }
         facts
     }
+}
+
+/// Whether an `Upgrade` only offers another way to carry the same request, as Java's clients do on
+/// every one. A server is free to ignore it (RFC 9110, section 7.8).
+fn is_only_an_offer(protocols: &HeaderValue) -> bool {
+    members(protocols.as_bytes()).all(|protocol| {
+        let name = protocol.split(|&byte| byte == b'/').next().unwrap_or_default();
+        [&b"tls"[..], b"h2c", b"h2"].iter().any(|known| name.eq_ignore_ascii_case(known))
+    })
+}
+
+/// Takes such an offer out of a request whose response is to be shared.
+pub(crate) fn decline_upgrade(request: &mut HeaderMap) {
+    if request.remove(header::UPGRADE).is_some() {
+        let closes = list(request, header::CONNECTION).any(|o| o.eq_ignore_ascii_case(b"close"));
+        request.remove("http2-settings");
+        request.remove(header::CONNECTION);
+        request.extend(closes.then_some((header::CONNECTION, HeaderValue::from_static("close"))));
+    }
+}
+
+/// Whether the request may have a signature over its method and headers, which any change breaks.
+pub(crate) fn is_signed(request: &HeaderMap) -> bool {
+    let is_plain = |value: &HeaderValue| {
+        let scheme = value.as_bytes().split(|&byte| byte == b' ').next().unwrap_or_default();
+        scheme.len() == value.len()
+            || [&b"basic"[..], b"bearer", b"token"].iter().any(|s| scheme.eq_ignore_ascii_case(s))
+    };
+    request.contains_key("signature") || !request.get(header::AUTHORIZATION).is_none_or(is_plain)
 }
 
 /// The names and values of a request's cookies.

@@ -2,6 +2,7 @@
 
 mod faults;
 mod outsiders;
+mod responses;
 mod sharing;
 mod topologies;
 

@@ -43,14 +43,29 @@ async fn tls() {
     let (certificate, key) = authority.issue("127.0.0.1");
     let path = directory.path().join("server.pem");
     std::fs::write(&path, certificate + &key).unwrap();
-    let config = format!(
-        "port 0\ntls-port PORT\ntls-auth-clients no\ntls-cert-file {0}\ntls-key-file {0}",
-        path.display()
-    );
-    let server = RedisServer::start(&config).await;
-    let redis = patient(&server.url().replace("redis:", "rediss:"));
-    assert_shared(redis.clone().tls_authority(authority.pem())).await;
-    assert!(complaint(redis.tls_authority(Authority::new().pem())).await.contains("certificate"));
+    let trusted = directory.path().join("authority.pem");
+    std::fs::write(&trusted, authority.pem()).unwrap();
+    let (certificate, key) = authority.issue("client.test");
+    for asks in ["no", "yes"] {
+        let config = format!(
+            "port 0\ntls-port PORT\ntls-auth-clients {asks}\ntls-cert-file {0}\ntls-key-file {0}\ntls-ca-cert-file {1}",
+            path.display(),
+            trusted.display()
+        );
+        let server = RedisServer::start(&config).await;
+        let redis = patient(&server.url().replace("redis:", "rediss:"));
+        assert!(
+            complaint(redis.clone().tls_authority(Authority::new().pem()))
+                .await
+                .contains("certificate")
+        );
+        let mut redis = redis.tls_authority(authority.pem());
+        if asks == "yes" {
+            complaint(redis.clone()).await;
+            redis = redis.tls_identity(&*certificate, &*key);
+        }
+        assert_shared(redis).await;
+    }
 }
 
 #[tokio::test]
@@ -96,9 +111,7 @@ async fn a_sentinel_failover() {
     b.until_it_sees("k", "k#1").await;
 }
 
-#[tokio::test]
-#[ignore = "needs redis-server"]
-async fn a_cluster_of_three_masters() {
+async fn three_masters() -> Vec<RedisServer> {
     let mut servers = Vec::new();
     for (first, last) in [("0", "5460"), ("5461", "10922"), ("10923", "16383")] {
         let bus = free_port().to_string();
@@ -113,6 +126,13 @@ async fn a_cluster_of_three_masters() {
         servers.iter().all(|s| s.cli(&["CLUSTER", "INFO"]).contains("state:ok"))
     })
     .await;
+    servers
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_cluster_of_three_masters() {
+    let servers = three_masters().await;
     let url =
         format!("redis+cluster://127.0.0.1:{},127.0.0.1:{}", servers[0].port, servers[1].port);
     assert_shared(patient(&url).namespace("first")).await;
@@ -142,4 +162,45 @@ async fn a_cluster_of_three_masters() {
         })
         .await;
     }
+}
+
+/// The steps of `redis-cli --cluster reshard`, with a pause while a slot's keys are on two masters.
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_removal_during_a_reshard_is_refused_or_final() {
+    let (servers, source) = (three_masters().await, Source::new());
+    let url = format!("redis+cluster://127.0.0.1:{}", servers[0].port);
+    let (node, keys) = (source.node(&url), || (0..100).map(|n| format!("k{n}")));
+    let old = node.cache.get_many(keys()).await;
+    let stored = || servers.iter().map(|server| server.keys('e').len()).sum::<usize>();
+    eventually("Redis had them all", async || stored() == 100).await;
+
+    let (from, to) = (&servers[0], &servers[1]);
+    let slot = from.cli(&["CLUSTER", "KEYSLOT", &from.keys('e')[0]]);
+    let [from_id, to_id] = [from, to].map(|server| server.cli(&["CLUSTER", "MYID"]));
+    to.cli(&["CLUSTER", "SETSLOT", &slot, "IMPORTING", &from_id]);
+    from.cli(&["CLUSTER", "SETSLOT", &slot, "MIGRATING", &to_id]);
+    let migrate = |which: fn(&str) -> bool| {
+        for key in
+            from.cli(&["CLUSTER", "GETKEYSINSLOT", &slot, "1000"]).lines().filter(|key| which(key))
+        {
+            assert_eq!(
+                from.cli(&["MIGRATE", "127.0.0.1", &to.port.to_string(), key, "0", "5000"]),
+                "OK",
+                "{key}"
+            );
+        }
+    };
+    migrate(|key| !key.ends_with("}:s"));
+    let was_acknowledged = node.cache.remove_tag("all").await.is_ok();
+    migrate(|_| true);
+    servers
+        .iter()
+        .rev()
+        .for_each(|server| drop(server.cli(&["CLUSTER", "SETSLOT", &slot, "NODE", &to_id])));
+    if !was_acknowledged {
+        eventually("the removal that was owed was made", async || stored() == 0).await;
+    }
+    let new = source.node(&url).cache.get_many(keys()).await;
+    assert!(old.iter().zip(&new).all(|(old, new)| old != new));
 }

@@ -1,37 +1,29 @@
 //! Every setting of the proxy. Each is a flag, a variable and a key of the configuration file.
 
+mod route;
+
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use clap::{Args, ValueEnum, value_parser};
 use cluster_cache::Member;
-use http::{HeaderName, Uri};
 
-use crate::units::{address, duration, size, timeout};
+pub(crate) use self::route::{Cookies, OriginSettings, RouteSettings, RuleSettings};
+use crate::{
+    config_file::Written,
+    units::{address, duration, size, timeout},
+};
 
 /// The settings whose values are never printed.
 pub(crate) const SECRETS: [&str; 4] = ["secret", "previous_secret", "admin_token", "redis"];
 
 #[derive(Args, Clone)]
 pub(crate) struct Settings {
-    /// A TOML file of these settings. Flags and variables override it
+    /// A TOML file of these settings and of routes, read again on SIGHUP. Flags and variables override it
     #[arg(long, value_name = "FILE")]
     pub(crate) config: Option<PathBuf>,
 
-    /// The server to cache, as http://host:port or https://host:port
-    #[arg(long, value_name = "URL", value_parser = origin, help_heading = "Origin")]
-    pub(crate) origin: Option<Uri>,
-    /// Send the client's Host to the origin, and make it part of the key
-    #[arg(long, help_heading = "Origin")]
-    pub(crate) preserve_host: bool,
-    /// Trust this PEM authority for an https origin, in place of the system's
-    #[arg(long, value_name = "FILE", help_heading = "Origin")]
-    pub(crate) origin_ca: Option<PathBuf>,
-    /// How long the origin may take to start its response
-    #[arg(long, value_name = "TIME", default_value = "2m", value_parser = timeout, help_heading = "Origin")]
-    pub(crate) origin_timeout: Duration,
-    /// How long the origin may take to accept a connection
-    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = timeout, help_heading = "Origin")]
-    pub(crate) connect_timeout: Duration,
+    #[command(flatten)]
+    pub(crate) origin: OriginSettings,
 
     /// Misses that this node sends to the origin at once. More wait their turn [default: no limit]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..), help_heading = "Origin")]
@@ -66,67 +58,18 @@ pub(crate) struct Settings {
     pub(crate) max_connections: u32,
 
     /// The bytes that this node may cache
-    #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = size, help_heading = "Cache")]
+    #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = memory, help_heading = "Cache")]
     pub(crate) memory: usize,
     /// The largest body that is stored [default: an eighth of --memory, up to 16MiB]
     #[arg(long, value_name = "SIZE", value_parser = size, help_heading = "Cache")]
     pub(crate) max_entry_size: Option<usize>,
-    /// The lifetime of responses that state none
-    #[arg(long, value_name = "TIME", value_parser = duration, help_heading = "Cache")]
-    pub(crate) default_ttl: Option<Duration>,
-    /// The lifetime of a 404 or 410 that states none [default: --default-ttl]
-    #[arg(long, value_name = "TIME", value_parser = duration, help_heading = "Cache")]
-    pub(crate) not_found_ttl: Option<Duration>,
-    /// The stale-while-revalidate of responses that state none
-    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = duration, help_heading = "Cache")]
-    pub(crate) stale_while_revalidate: Duration,
-    /// The stale-if-error of responses that state none
-    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = duration, help_heading = "Cache")]
-    pub(crate) stale_if_error: Duration,
-    /// Let responses with s-maxage be served stale, which RFC 9111 forbids
-    #[arg(long, help_heading = "Cache")]
-    pub(crate) stale_with_s_maxage: bool,
-    /// Follow CDN-Cache-Control
-    #[arg(long, default_value = "true", help_heading = "Cache")]
-    pub(crate) cdn_cache_control: bool,
-    /// Let a client's no-cache or max-age pass over a fresh entry
-    #[arg(long, help_heading = "Cache")]
-    pub(crate) obey_clients: bool,
-    /// What to do with a response that sets a cookie
-    #[arg(long, value_name = "HOW", default_value = "bypass", help_heading = "Cache")]
-    pub(crate) set_cookie: Cookies,
-    /// Remove a URL on every member after a successful write to it
-    #[arg(long, default_value = "true", help_heading = "Cache")]
-    pub(crate) invalidate_on_write: bool,
-    /// Query parameters to leave out of the key, such as utm_*
-    #[arg(long, value_name = "NAME,..", value_delimiter = ',', help_heading = "Cache")]
-    pub(crate) drop_query: Vec<String>,
-    /// Make the order of query parameters not matter
-    #[arg(long, help_heading = "Cache")]
-    pub(crate) sort_query: bool,
-    /// Request headers to add to the key
-    #[arg(long, value_name = "NAME,..", value_delimiter = ',', value_parser = header_name, help_heading = "Cache")]
-    pub(crate) key_header: Vec<HeaderName>,
-    /// Cookies to add to the key
-    #[arg(long, value_name = "NAME,..", value_delimiter = ',', help_heading = "Cache")]
-    pub(crate) key_cookie: Vec<String>,
-    /// Cookies that mean nothing to the origin, such as _ga*
-    #[arg(long, value_name = "NAME,..", value_delimiter = ',', help_heading = "Cache")]
-    pub(crate) ignore_cookie: Vec<String>,
-    /// The only cookies that mean anything to the origin
-    #[arg(long, value_name = "NAME,..", value_delimiter = ',', help_heading = "Cache")]
-    pub(crate) only_cookie: Vec<String>,
-    /// Request headers that say who is asking, beside those whose names look so
-    #[arg(long, value_name = "NAME,..", value_delimiter = ',', value_parser = header_name, help_heading = "Cache")]
-    pub(crate) credential_header: Vec<HeaderName>,
-    /// Request headers that only look like credentials
-    #[arg(long, value_name = "NAME,..", value_delimiter = ',', value_parser = header_name, help_heading = "Cache")]
-    pub(crate) not_a_credential: Vec<HeaderName>,
+    #[command(flatten)]
+    pub(crate) rule: RuleSettings,
     /// The variants kept for one URL
-    #[arg(long, value_name = "N", default_value = "32", help_heading = "Cache")]
+    #[arg(long, value_name = "N", default_value = "32", value_parser = count, help_heading = "Cache")]
     pub(crate) max_variants: usize,
     /// Misses under way at once. More get a 503
-    #[arg(long, value_name = "N", default_value = "10000", help_heading = "Cache")]
+    #[arg(long, value_name = "N", default_value = "10000", value_parser = count, help_heading = "Cache")]
     pub(crate) max_loads: usize,
     /// Requests waiting for one URL. More get a 503
     #[arg(long, value_name = "N", default_value = "100000", help_heading = "Cache")]
@@ -165,6 +108,9 @@ pub(crate) struct Settings {
     /// Let anyone who reaches the peer port read and change the cache
     #[arg(long, help_heading = "Cluster")]
     pub(crate) insecure_without_secret: bool,
+    /// Refuse members of the first release, which send a token in place of answering a challenge
+    #[arg(long, help_heading = "Cluster")]
+    pub(crate) require_challenge: bool,
     /// Use TLS between members, with this PEM certificate chain
     #[arg(long, value_name = "FILE", help_heading = "Cluster")]
     pub(crate) peer_tls_cert: Option<PathBuf>,
@@ -192,6 +138,12 @@ pub(crate) struct Settings {
     /// Trust this PEM authority for Redis, in place of the system's
     #[arg(long, value_name = "FILE", help_heading = "Cluster")]
     pub(crate) redis_ca: Option<PathBuf>,
+    /// Show Redis this PEM certificate chain
+    #[arg(long, value_name = "FILE", help_heading = "Cluster")]
+    pub(crate) redis_cert: Option<PathBuf>,
+    /// The PEM key of --redis-cert
+    #[arg(long, value_name = "FILE", help_heading = "Cluster")]
+    pub(crate) redis_key: Option<PathBuf>,
 
     /// Where the status page, probes, metrics and purges are served
     #[arg(long, value_name = "ADDRESS", value_parser = address, help_heading = "Operation")]
@@ -220,16 +172,32 @@ pub(crate) struct Settings {
     /// Log every request, without its query
     #[arg(long, help_heading = "Operation")]
     pub(crate) access_log: bool,
+
+    /// The file's routes, in order.
+    #[arg(skip)]
+    pub(crate) routes: Vec<RouteSettings>,
+    /// The text of each setting that has a value, by its flag.
+    #[arg(skip)]
+    pub(crate) written: Written,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-pub(crate) enum Cookies {
-    /// Do not cache it
-    Bypass,
-    /// Cache it without the cookie
-    Strip,
-    /// Cache it, and give every client the cookie
-    Share,
+impl Settings {
+    /// For the requests that no route matches.
+    pub(crate) fn default_route(&self) -> RouteSettings {
+        let (origin, rule, (host, path, written)) =
+            (self.origin.clone(), self.rule.clone(), Default::default());
+        RouteSettings { host, path, origin, rule, written }
+    }
+
+    pub(crate) fn origins(&self) -> impl Iterator<Item = &OriginSettings> {
+        self.routes.iter().map(|route| &route.origin).chain([&self.origin])
+    }
+
+    /// Longer than any origin's own timeout, which says more.
+    pub(crate) fn load_timeout(&self) -> Duration {
+        self.origins().map(|origin| origin.origin_timeout).max().unwrap_or_default()
+            + Duration::from_secs(1)
+    }
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -238,22 +206,13 @@ pub(crate) enum LogFormat {
     Json,
 }
 
-fn origin(text: &str) -> Result<Uri, &'static str> {
-    let uri: Uri = text.trim().parse().map_err(|_| "write a URL such as http://127.0.0.1:9000")?;
-    let authority = uri.authority().filter(|authority| !authority.host().is_empty());
-    match (uri.scheme_str(), authority) {
-        (_, Some(authority)) if authority.as_str().contains('@') => {
-            Err("leave the user name and password out")
-        }
-        (_, Some(a)) if a.as_str() != a.host() && a.port().is_none() => {
-            Err("the port must be from 0 to 65535")
-        }
-        (Some("http" | "https"), Some(_)) if uri.path() == "/" && uri.query().is_none() => Ok(uri),
-        (Some("http" | "https"), Some(_)) => Err("leave the path out: requests keep their own"),
-        _ => Err("start it with http:// or https://"),
+fn memory(text: &str) -> Result<usize, String> {
+    match size(text)? {
+        ..1024 => Err("it must be at least 1 KiB: a bare number is bytes, so write 256MiB".into()),
+        bytes => Ok(bytes),
     }
 }
 
-fn header_name(text: &str) -> Result<HeaderName, &'static str> {
-    text.trim().parse().map_err(|_| "that is not a header name")
+fn count(text: &str) -> Result<usize, &'static str> {
+    text.trim().parse().ok().filter(|&count| count > 0).ok_or("write a whole number above zero")
 }

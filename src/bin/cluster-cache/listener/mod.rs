@@ -1,0 +1,221 @@
+//! Accepts clients, over HTTP/1.1 and HTTP/2, and lets them finish at shutdown.
+
+mod activity;
+mod socket;
+
+use std::{
+    convert::Infallible,
+    net::SocketAddr,
+    pin::pin,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
+
+use arc_swap::ArcSwapOption;
+use bytes::Bytes;
+use cluster_cache::BoxError;
+use futures::TryFutureExt;
+use http::{Request, Response};
+use hyper::{
+    body::{Body, Incoming},
+    service::{Service, service_fn},
+};
+use hyper_util::{
+    rt::{TokioIo, TokioTimer},
+    server::conn::auto,
+};
+use rustls::ServerConfig;
+use socket2::{SockRef, TcpKeepalive};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::{TcpListener, TcpStream},
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::{Instant, sleep, timeout},
+};
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+
+use self::{
+    activity::{Activity, Paced, Streams},
+    socket::ClientSocket,
+};
+use crate::{MAX_HEADER_LINES, Result, stall::TimedSocket};
+
+/// How long a connection that has sent nothing yet may delay a shutdown. Its request may be on
+/// the way.
+const LAST_CALL: Duration = Duration::from_millis(500);
+
+pub(crate) trait Handler:
+    Service<
+        Request<Incoming>,
+        Response = Response<Self::Body>,
+        Error = Infallible,
+        Future: Send + 'static,
+    > + Send
+    + Sync
+    + 'static
+{
+    type Body: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static;
+}
+
+impl<S, B> Handler for S
+where
+    S: Service<Request<Incoming>, Response = Response<B>, Error = Infallible>
+        + Send
+        + Sync
+        + 'static,
+    S::Future: Send + 'static,
+    B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+{
+    type Body = B;
+}
+
+pub(crate) struct Listener {
+    tls: ArcSwapOption<ServerConfig>,
+    client_timeout: Duration,
+    limit: u32,
+    slots: Arc<Semaphore>,
+    draining: CancellationToken,
+}
+
+impl Listener {
+    pub(crate) fn new(client_timeout: Duration, limit: u32) -> Arc<Self> {
+        let (tls, draining) = Default::default();
+        Arc::new(Self {
+            tls,
+            client_timeout,
+            limit,
+            slots: Arc::new(Semaphore::new(limit as usize)),
+            draining,
+        })
+    }
+
+    /// For the connections that come after this.
+    pub(crate) fn set_tls(&self, tls: Option<Arc<ServerConfig>>) {
+        self.tls.store(tls);
+    }
+
+    /// `handler` is given the client's address, and whether it uses TLS.
+    pub(crate) async fn accept<H: Handler>(
+        self: Arc<Self>,
+        socket: TcpListener,
+        handler: impl Fn(SocketAddr, bool) -> H,
+    ) {
+        let mut next_warning = Instant::now();
+        loop {
+            let (socket, client) = match socket.accept().await {
+                Ok(accepted) => accepted,
+                Err(error) => {
+                    // Most likely out of file descriptors, which time may cure.
+                    tracing::warn!(%error, "cannot accept a connection");
+                    sleep(Duration::from_millis(100)).await;
+                    continue;
+                }
+            };
+            let Ok(slot) = self.slots.clone().try_acquire_owned() else {
+                if next_warning <= Instant::now() {
+                    tracing::warn!(
+                        limit = self.limit,
+                        "closing new connections: too many are open"
+                    );
+                    next_warning = Instant::now() + Duration::from_secs(10);
+                }
+                continue;
+            };
+            let (listener, tls) = (self.clone(), self.tls.load_full());
+            let handler = handler(client, tls.is_some());
+            tokio::spawn(async move {
+                if let Err(error) = listener.greet(socket, tls, slot, handler).await {
+                    tracing::debug!(%client, %error, "a connection failed");
+                }
+            });
+        }
+    }
+
+    async fn greet(
+        &self,
+        socket: TcpStream,
+        tls: Option<Arc<ServerConfig>>,
+        slot: OwnedSemaphorePermit,
+        handler: impl Handler,
+    ) -> Result<()> {
+        socket.set_nodelay(true)?;
+        // Nothing else would show that the client of a quiet tunnel or event stream is gone.
+        SockRef::from(&socket)
+            .set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(60)))?;
+        let socket = TimedSocket::new(socket, self.client_timeout);
+        let Some(tls) = tls else { return self.serve(socket, slot, handler).await };
+        Box::pin(async {
+            let socket =
+                timeout(self.client_timeout, TlsAcceptor::from(tls).accept(socket)).await??;
+            self.serve(socket, slot, handler).await
+        })
+        .await
+    }
+
+    async fn serve(
+        &self,
+        socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        slot: OwnedSemaphorePermit,
+        handler: impl Handler,
+    ) -> Result<()> {
+        let activity = Activity::new(self.client_timeout);
+        let (socket, noted) = (ClientSocket::new(socket, activity.clone(), slot), activity.clone());
+        let service = service_fn(move |request: Request<Incoming>| {
+            let version = request.version();
+            noted.note(&request);
+            handler
+                .call(request)
+                .map_ok(move |response| response.map(|body| Paced::new(body, version)))
+        });
+        let http = self.protocols(&activity);
+        let mut connection =
+            pin!(http.serve_connection_with_upgrades(TokioIo::new(socket), service));
+        let is_used = || activity.is_used.load(Relaxed);
+        let served = async {
+            tokio::select! {
+                biased;
+                ended = connection.as_mut() => return ended,
+                () = self.draining.child_token().cancelled_owned() => {}
+                () = activity.idle() => if !is_used() {
+                    return Err("the client sent no request".into());
+                },
+            }
+            if !is_used()
+                && let Ok(ended) = timeout(LAST_CALL, connection.as_mut()).await
+            {
+                return ended;
+            }
+            connection.as_mut().graceful_shutdown();
+            tokio::select! {
+                ended = connection => ended,
+                () = activity.idle() => Err("the client did not close".into()),
+            }
+        };
+        let ended = served.await;
+        // If the socket lives on, it is a tunnel's.
+        activity.is_http1.store(false, Relaxed);
+        ended
+    }
+
+    fn protocols(&self, activity: &Arc<Activity>) -> auto::Builder<Streams> {
+        let mut http = auto::Builder::new(Streams(activity.clone()));
+        http.http1()
+            .timer(TokioTimer::new())
+            .header_read_timeout(self.client_timeout)
+            .half_close(true)
+            .max_headers(MAX_HEADER_LINES);
+        http.http2()
+            .timer(TokioTimer::new())
+            .keep_alive_interval(self.client_timeout)
+            .keep_alive_timeout(self.client_timeout)
+            .max_header_list_size(64 << 10);
+        http
+    }
+
+    /// Closes each connection once its requests are answered.
+    pub(crate) async fn drain(&self) {
+        self.draining.cancel();
+        drop(self.slots.acquire_many(self.limit).await);
+    }
+}

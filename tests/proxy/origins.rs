@@ -1,0 +1,252 @@
+//! Origins that close, stall, refuse, or log in a connection.
+
+use futures::future::join_all;
+use rcgen::{BasicConstraints, CertificateParams, IsCa, KeyPair};
+use tokio::sync::Barrier;
+
+use crate::*;
+
+/// An origin that is given each connection, and its number from 1.
+async fn scripted<F>(
+    serve: impl Fn(TcpStream, usize) -> F + Send + 'static,
+) -> (u16, AbortOnDropHandle<()>)
+where
+    F: Future<Output = Option<()>> + Send + 'static,
+{
+    let (socket, connections) = (listener().await, Counter::default());
+    let port = socket.local_addr().unwrap().port();
+    let accept = async move {
+        while let Ok((socket, _)) = socket.accept().await {
+            tokio::spawn(serve(socket, connections.next()));
+        }
+    };
+    (port, background(accept))
+}
+
+async fn answer(socket: &mut TcpStream, status: u16, lines: &str, body: &str) -> Option<()> {
+    let text =
+        format!("HTTP/1.1 {status} X\r\n{lines}content-length: {}\r\n\r\n{body}", body.len());
+    socket.write_all(text.as_bytes()).await.ok()
+}
+
+#[tokio::test]
+async fn a_login_keeps_its_connection_for_its_steps_and_for_nobody_else() {
+    let (port, _origin) = scripted(async |mut socket, _| {
+        let (mut is_challenged, mut is_known) = (false, false);
+        loop {
+            let head = read_head(&mut socket).await?;
+            is_known |= is_challenged && head.contains("NTLM second");
+            is_challenged = head.contains("NTLM first");
+            answer(
+                &mut socket,
+                if is_known { 200 } else { 401 },
+                "cache-control: public, max-age=60\r\nvary: authorization\r\n",
+                "",
+            )
+            .await?;
+        }
+    })
+    .await;
+    let fleet = Proxy::fleet(port, "").await;
+    for (n, proxy) in fleet.iter().enumerate() {
+        let step =
+            |name| format!("GET / HTTP/1.1\r\nhost: a\r\nauthorization: NTLM {name}\r\n\r\n");
+        let mut user = connect(proxy.port, &step("first")).await;
+        assert!(read_head(&mut user).await.unwrap().starts_with("HTTP/1.1 401"));
+        assert_eq!(fetch(proxy.port, "/", "authorization: NTLM second").await.status, 401);
+        user.write_all(step("second").as_bytes()).await.unwrap();
+        assert!(read_head(&mut user).await.unwrap().starts_with("HTTP/1.1 200"));
+        assert_eq!(proxy.get(&format!("POST /{n}")).await.status, 401);
+    }
+}
+
+#[tokio::test]
+async fn only_an_idempotent_request_is_sent_again_and_on_a_new_connection() {
+    let (warm, posts) = (Arc::new(Barrier::new(6)), Counter::default());
+    let seen = posts.clone();
+    // Each connection answers once, and closes when it is used again.
+    let (port, _origin) = scripted(move |mut socket, number| {
+        let (warm, posts) = (warm.clone(), seen.clone());
+        async move {
+            let mut body =
+                vec![0; if read_head(&mut socket).await?.starts_with("PUT") { 4 } else { 0 }];
+            socket.read_exact(&mut body).await.ok()?;
+            if number <= 6 {
+                warm.wait().await;
+            }
+            answer(&mut socket, 200, "", str::from_utf8(&body).ok()?).await?;
+            read_head(&mut socket).await?.starts_with("POST").then(|| _ = posts.next())
+        }
+    })
+    .await;
+    let proxy = Proxy::start(port, "").await;
+    join_all((0..6).map(async |n| proxy.get(&format!("/{n}")).await)).await;
+    assert_eq!(proxy.get("/again").await.status, 200);
+    assert_eq!(Reply::read(open(proxy.port, "PUT /", "", "data").await).await.text(), "data");
+    // On a slow machine the POST finds no connection that was used just now, and opens its own.
+    let status = proxy.get("POST /").await.status;
+    assert_eq!(status, [200, 502][posts.get()]);
+}
+
+#[tokio::test]
+async fn a_connection_is_reused_unless_its_keep_alive_is_over() {
+    for (lines, expected) in
+        [("keep-alive: timeout=60\r\n", ["1", "1"]), ("keep-alive: timeout=0\r\n", ["1", "2"])]
+    {
+        let (port, _origin) = scripted(move |mut socket, number| async move {
+            loop {
+                read_head(&mut socket).await?;
+                answer(&mut socket, 200, lines, &number.to_string()).await?;
+            }
+        })
+        .await;
+        let proxy = Proxy::start(port, "").await;
+        assert_eq!([proxy.get("/a").await.text(), proxy.get("/b").await.text()], expected);
+    }
+}
+
+/// Sends up to 256 MiB, for as long as they are taken, and returns the head of the response.
+async fn upload(port: u16) -> String {
+    let mut socket =
+        connect(port, "POST / HTTP/1.1\r\nhost: a\r\ncontent-length: 268435456\r\n\r\n").await;
+    let (mut from, mut to) = socket.split();
+    let send = async {
+        for _ in 0..4096 {
+            to.write_all(&[0; 65536]).await.ok()?;
+        }
+        Some(())
+    };
+    let send_and_wait = async {
+        send.await;
+        std::future::pending().await
+    };
+    tokio::select! {
+        head = read_head(&mut from) => head.unwrap_or_default(),
+        never = send_and_wait => never,
+    }
+}
+
+#[tokio::test]
+async fn an_early_refusal_of_an_upload_reaches_the_client() {
+    let (port, _origin) = scripted(async |mut socket, _| {
+        read_head(&mut socket).await?;
+        socket.read_exact(&mut [0; 4096]).await.ok()?;
+        answer(&mut socket, 413, "connection: close\r\n", "").await
+    })
+    .await;
+    let proxy = Proxy::start(port, "").await;
+    for _ in 0..30 {
+        let head = upload(proxy.port).await;
+        assert!(head.starts_with("HTTP/1.1 413"), "{head}");
+    }
+}
+
+#[tokio::test]
+async fn every_wait_for_the_origin_ends() {
+    let (port, _origin) = scripted(async |mut socket, _| {
+        if read_head(&mut socket).await?.starts_with("GET") {
+            let head = "HTTP/1.1 200 OK\r\ncache-control: private\r\ncontent-length: 9\r\n\r\nhalf";
+            socket.write_all(head.as_bytes()).await.ok()?;
+        }
+        std::future::pending().await
+    })
+    .await;
+    let proxy = Proxy::start(port, "--origin-timeout 1s").await;
+    assert_eq!(proxy.get("/").await.body, None);
+    assert!(upload(proxy.port).await.starts_with("HTTP/1.1 504"));
+
+    let (folder, silent) = (Folder::new(), listener().await);
+    let authority = folder.write("ca", support::certificates::Authority::new().pem());
+    let flags = format!(
+        "--origin https://{} --origin-ca {authority} --connect-timeout 200ms",
+        silent.local_addr().unwrap()
+    );
+    assert_eq!(Proxy::start(0, &flags).await.get("/").await.status, 504);
+}
+
+#[tokio::test]
+async fn addresses_take_turns_and_one_that_refuses_is_passed_over() {
+    let (a, b) = (Origin::named("a").await, Origin::named("b").await);
+    let origins = format!("{},http://127.0.0.1:{},{}", a.url(), free_port(), b.url());
+    let proxy = Proxy::start(0, &format!("--origin {origins}")).await;
+    for _ in 0..20 {
+        let reply = proxy.get("POST /").await;
+        assert!(
+            [format!("a for 127.0.0.1:{}", a.port), format!("b for 127.0.0.1:{}", b.port)]
+                .contains(&reply.text().into())
+        );
+    }
+    assert!(a.loads() >= 6 && b.loads() >= 6, "{} and {}", a.loads(), b.loads());
+}
+
+#[tokio::test]
+async fn a_self_signed_certificate_is_trusted_for_its_own_name_and_dates() {
+    let (origin, folder) = (Origin::echo().await, Folder::new());
+    for (names, year, status) in [
+        (&["127.0.0.1"][..], 4000, 200),
+        (&[], 4000, 200),
+        (&["other.test"], 4000, 502),
+        (&["127.0.0.1"], 2001, 502),
+    ] {
+        let names: Vec<_> = names.iter().map(ToString::to_string).collect();
+        let (mut params, key) =
+            (CertificateParams::new(names).unwrap(), KeyPair::generate().unwrap());
+        (params.is_ca, params.not_after) =
+            (IsCa::Ca(BasicConstraints::Unconstrained), rcgen::date_time_ymd(year, 1, 1));
+        let certificate = folder.write("cert", params.self_signed(&key).unwrap().pem());
+        let flags = format!(
+            "--tls-cert {certificate} --tls-key {}",
+            folder.write("key", key.serialize_pem())
+        );
+        let secure = Proxy::start(origin.port, &flags).await;
+        let front = Proxy::start(
+            0,
+            &format!("--origin https://127.0.0.1:{} --origin-ca {certificate}", secure.port),
+        )
+        .await;
+        assert_eq!(front.get("/").await.status, status, "{year}: {}", front.process.log());
+    }
+}
+
+#[tokio::test]
+async fn a_redirect_does_not_name_the_origins_own_address() {
+    let origin = Origin::start(async |request: Request| {
+        respond(
+            301,
+            &format!("location: http://{}/docs/", request.headers()["host"].to_str().unwrap()),
+            "",
+        )
+    })
+    .await;
+    for (flags, expected) in [("", "/docs/".to_owned()), ("--preserve-host", url("/docs/"))] {
+        assert_eq!(
+            Proxy::start(origin.port, flags).await.get("/docs").await.header("location"),
+            expected
+        );
+    }
+}
+
+#[tokio::test]
+async fn hundreds_of_header_lines_pass_both_ways() {
+    let lines = |name: &str| (0..500).map(|n| format!("{name}: {n}\r\n")).collect::<String>();
+    let (port, _origin) = scripted(move |mut socket, _| async move {
+        let count = read_head(&mut socket).await?.matches("x-in:").count();
+        answer(&mut socket, 200, &format!("{FRESH}\r\n{}", lines("x-out")), &count.to_string())
+            .await
+    })
+    .await;
+    let proxy = Proxy::start(port, "").await;
+    for status in ["stored", "hit"] {
+        let reply = raw(
+            proxy.port,
+            &format!("GET / HTTP/1.1\r\nhost: a\r\nconnection: close\r\n{}\r\n", lines("x-in")),
+        )
+        .await;
+        assert!(
+            reply.matches("x-out:").count() == 500
+                && reply.ends_with("500")
+                && reply.contains(status),
+            "{reply}"
+        );
+    }
+}
