@@ -46,7 +46,7 @@ async fn main() -> Result<(), BoxError> {
         return node(&arguments).await;
     }
     let folder =
-        arguments.first().map_or(concat!(env!("CARGO_MANIFEST_DIR"), "/src"), String::as_str);
+        arguments.first().map_or(concat!(env!("CARGO_MANIFEST_DIR"), "/../src"), String::as_str);
     let held = (0..6).map(|_| StdListener::bind("127.0.0.1:0")).collect::<Result<Vec<_>, _>>()?;
     let ports = held
         .into_iter()

@@ -170,6 +170,8 @@ pub enum BackgroundError {
     Redis(String),
     /// The subscription to Redis's events broke, or could not be made.
     Subscription(String),
+    /// The disk failed, or its entries had to be dropped. Memory carries on.
+    Disk(String),
 }
 
 impl fmt::Display for BackgroundError {
@@ -177,6 +179,7 @@ impl fmt::Display for BackgroundError {
         match self {
             Self::Peer { member, cause } => write!(f, "member {member} is down: {cause}"),
             Self::Redis(why) => write!(f, "Redis failed: {why}"),
+            Self::Disk(why) => write!(f, "the disk cache {why}"),
             Self::Subscription(why) => write!(f, "the subscription to Redis failed: {why}"),
             Self::Discovery(why) => write!(f, "discovery failed, keeping the last members: {why}"),
         }

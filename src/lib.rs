@@ -59,6 +59,8 @@ mod body;
 mod cluster;
 mod codec;
 pub mod discovery;
+#[cfg(feature = "disk")]
+mod disk;
 mod entry;
 #[doc(hidden)]
 pub mod env;
@@ -87,7 +89,7 @@ mod reason;
 pub mod redis;
 mod removals;
 mod ring;
-#[cfg(all(test, feature = "redis"))]
+#[cfg(all(test, feature = "disk", feature = "redis"))]
 mod simulation;
 mod stats;
 mod store;
@@ -99,7 +101,7 @@ mod time;
 pub mod value;
 
 pub use self::{
-    cluster::{Cluster, ClusterBuilder, Member, MemberStatus, PeerService},
+    cluster::{Cluster, ClusterBuilder, DiskStatus, Member, MemberStatus, PeerService},
     error::{BackgroundError, BoxError, ConfigError, Failure, WriteError},
     exchange::{CompanionLayer, Replay},
     layer::{Builder, ClusterCache, ClusterCacheLayer, Policy, ResponseFuture},
@@ -116,6 +118,7 @@ pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 #[cfg(all(
     doctest,
     feature = "admin",
+    feature = "disk",
     feature = "grpc",
     feature = "json",
     feature = "redis",
@@ -130,6 +133,8 @@ mod manual {
     mod grpc {}
     #[doc = include_str!("../docs/http-clients.md")]
     mod http_clients {}
+    #[doc = include_str!("../docs/large-files.md")]
+    mod large_files {}
     #[doc = include_str!("../docs/redis.md")]
     mod redis {}
     #[doc = include_str!("../docs/shield.md")]

@@ -50,6 +50,9 @@ pub(crate) const COUNTERS: &[Column<Stats>] = &[
     }),
     ("leases", "Loads leased to the peer that asked.", |s| s.leases),
     ("handed_in", "Entries taken over from a previous owner.", |s| s.handed_in),
+    ("disk_hits", "Flights answered by this node's disk.", |s| s.disk_hits),
+    ("disk_misses", "Flights for which the disk had nothing usable.", |s| s.disk_misses),
+    ("disk_errors", "Entries on disk that were damaged or unreadable.", |s| s.disk_errors),
     ("redis_hits", "Flights answered by Redis.", |s| s.redis_hits),
     ("redis_misses", "Flights for which Redis had nothing usable.", |s| s.redis_misses),
     ("redis_errors", "Flights that went without Redis because it was down.", |s| s.redis_errors),
@@ -152,6 +155,16 @@ pub(crate) fn families(cluster: &Cluster) -> Vec<Family> {
     );
     let fetches = by_group(&|group, stats| histogram(&stats.peer_latency, group));
     add("peer_fetch_duration_seconds", Kind::Histogram, "Time for an owner to answer.", fetches);
+    if let Some(disk) = cluster.disk() {
+        for (name, help, value) in [
+            ("disk_up", "Whether the disk is in use.", disk.problem.is_none().into()),
+            ("disk_items", "Entries on disk.", disk.items),
+            ("disk_bytes", "Bytes charged to the disk's size.", disk.bytes),
+            ("disk_limit_bytes", "The disk's size.", disk.size),
+        ] {
+            add(name, Kind::Gauge, help, vec![sample(value as f64, &[])]);
+        }
+    }
     let up = members.iter().map(|m| sample(u8::from(m.up).into(), &[("member", &m.id)])).collect();
     add("member_up", Kind::Gauge, "Whether the member answers this node's pings.", up);
     let shares = members.iter().map(|m| sample(m.share, &[("member", &m.id)])).collect();

@@ -22,7 +22,7 @@ pub enum Limit {
     EntrySize,
     /// A large body was not kept, because slow readers and other bodies held the memory.
     HeldMemory,
-    /// A reader fell too far behind the others of a body that was not kept, and got an error.
+    /// A reader stopped while others waited for a body that was not kept, and got an error.
     SlowReader,
     /// A read waited in vain for too many flights and went on alone, or for too long and failed.
     Waits,
@@ -54,10 +54,12 @@ pub enum Limit {
     BackOff,
     /// A failure caused no back-off, because too many were remembered already.
     BackOffTable,
+    /// An entry was not written to the disk, because that had fallen behind.
+    DiskBacklog,
 }
 
 impl Limit {
-    const ALL: [Self; 18] = [
+    const ALL: [Self; 19] = [
         Self::EntrySize,
         Self::HeldMemory,
         Self::SlowReader,
@@ -76,6 +78,7 @@ impl Limit {
         Self::SoftTimeout,
         Self::BackOff,
         Self::BackOffTable,
+        Self::DiskBacklog,
     ];
 
     /// A fixed name, for logs and metric labels.
@@ -99,6 +102,7 @@ impl Limit {
             Self::SoftTimeout => "soft-timeout",
             Self::BackOff => "back-off",
             Self::BackOffTable => "back-off-table",
+            Self::DiskBacklog => "disk-backlog",
         }
     }
 }
@@ -143,6 +147,12 @@ pub struct Stats {
     pub leases: u64,
     /// Entries taken over from a previous owner.
     pub handed_in: u64,
+    /// Flights answered by this node's disk.
+    pub disk_hits: u64,
+    /// Flights for which the disk had nothing usable.
+    pub disk_misses: u64,
+    /// Those of the misses for which an entry was damaged, or could not be read.
+    pub disk_errors: u64,
     /// Flights answered by Redis.
     pub redis_hits: u64,
     /// Flights for which Redis had nothing usable.
@@ -182,6 +192,7 @@ impl Stats {
             ("gets", self.gets),
             ("hits", self.hits),
             ("peer_fetches", self.peer_fetches),
+            ("disk_hits", self.disk_hits),
             ("coalesced", self.coalesced),
             ("loads", self.loads),
             ("bypasses", self.bypasses.iter().map(|(_, count)| count).sum()),
@@ -254,6 +265,9 @@ pub(crate) enum Count {
     PeerRequestNotOwned,
     Lease,
     HandedIn,
+    DiskHit,
+    DiskMiss,
+    DiskError,
     RedisHit,
     RedisMiss,
     RedisError,
@@ -361,6 +375,9 @@ impl Counters {
             peer_requests_not_owned: of(Count::PeerRequestNotOwned),
             leases: of(Count::Lease),
             handed_in: of(Count::HandedIn),
+            disk_hits: of(Count::DiskHit),
+            disk_misses: of(Count::DiskMiss),
+            disk_errors: of(Count::DiskError),
             redis_hits: of(Count::RedisHit),
             redis_misses: of(Count::RedisMiss),
             redis_errors: of(Count::RedisError),

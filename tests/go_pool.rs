@@ -20,7 +20,7 @@ use self::support::{process::*, *};
 async fn reads_from_both_sides_load_each_key_once() {
     let program = format!("{}/go-node", env!("CARGO_TARGET_TMPDIR"));
     let built = Command::new("go")
-        .args(["build", "-o", &program, concat!(env!("CARGO_MANIFEST_DIR"), "/tests/go/node.go")])
+        .args(["build", "-o", &program, concat!(env!("CARGO_MANIFEST_DIR"), "/go/node.go")])
         .envs([("GO111MODULE", "off"), ("GOPATH", "/usr/share/gocode")])
         .env("GOCACHE", format!("{}/go-cache", env!("CARGO_TARGET_TMPDIR")))
         .status();

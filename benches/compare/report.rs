@@ -131,7 +131,7 @@ impl Report {
     /// Replaces the table in `docs/performance.md`, and draws its chart.
     pub fn write_docs(&self) {
         const MARK: &str = "<!-- scripts/bench --write -->\n";
-        let docs = Path::new(env!("CARGO_MANIFEST_DIR")).join("docs");
+        let docs = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs");
         let page = std::fs::read_to_string(docs.join("performance.md")).unwrap();
         let [before, _, after] = page.split(MARK).collect::<Vec<_>>()[..] else {
             panic!("the page has lost its marks")

@@ -13,7 +13,7 @@ use super::Refusal;
 use crate::{
     BoxError, Cluster, ClusterCacheLayer, WriteError,
     entry::{Effect, Target},
-    http::{GetAndPost, Http, Location},
+    http::{Get, GetAndPost, Http, Location, Sliced},
     value::{KeyBuffer, serialized::text_of},
 };
 
@@ -84,10 +84,11 @@ pub(super) async fn purge(
             What::Key(keys) if group.has_typed_keys() => {
                 Some(group.remove(keys.clone(), effect).await)
             }
-            _ => match remove_url::<crate::http::Get>(cluster, &name, &what, effect).await {
-                None => remove_url::<GetAndPost>(cluster, &name, &what, effect).await,
-                removed => removed,
-            },
+            // The group is of one of these kinds at most.
+            _ => remove_url::<Get>(cluster, &name, &what, effect)
+                .await
+                .or(remove_url::<GetAndPost>(cluster, &name, &what, effect).await)
+                .or(remove_url::<Sliced>(cluster, &name, &what, effect).await),
         };
         if let Some(removed) = removed {
             outcome = WriteError::merge(outcome, removed);
@@ -185,14 +186,22 @@ pub(super) async fn locate(cluster: &Cluster, query: Option<&str>) -> Result<Val
     let (_, url) = parameters.find(|(name, _)| name == "url").ok_or_else(|| bad("give ?url="))?;
     let mut found = Vec::new();
     for (group, _) in cluster.node().groups.all() {
-        let plain = ClusterCacheLayer::<Http>::find(cluster, &group);
-        let Location { owner, cached_here, cached_at_owner } =
-            match (plain, ClusterCacheLayer::<Http<GetAndPost>>::find(cluster, &group)) {
-                (Some(cache), _) => cache.locate(&url).await?,
-                (_, Some(cache)) => cache.locate(&url).await?,
-                _ => continue,
-            };
+        let location = locate_in::<Get>(cluster, &group, &url)
+            .await
+            .or(locate_in::<GetAndPost>(cluster, &group, &url).await)
+            .or(locate_in::<Sliced>(cluster, &group, &url).await);
+        let Some(Location { owner, cached_here, cached_at_owner }) = location.transpose()? else {
+            continue;
+        };
         found.push(json!({ "group": group, "owner": owner, "cached_here": cached_here, "cached_at_owner": cached_at_owner }));
     }
     Ok(json!({ "url": url, "groups": found }))
+}
+
+async fn locate_in<M: Send + Sync + 'static>(
+    cluster: &Cluster,
+    group: &str,
+    url: &str,
+) -> Option<Result<Location, WriteError>> {
+    Some(ClusterCacheLayer::<Http<M>>::find(cluster, group)?.locate(url).await)
 }

@@ -16,6 +16,7 @@ pub(super) fn stats(cluster: &Cluster) -> Value {
         "version": VERSION,
         "id": cluster.id(),
         "ready": cluster.is_ready(),
+        "disk": cluster.disk().map(|d| json!({ "problem": d.problem, "items": d.items, "bytes": d.bytes, "size": d.size })),
         "members": members.collect::<Vec<_>>(),
         "groups": groups.collect::<Map<_, _>>(),
     })

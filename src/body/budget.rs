@@ -68,6 +68,11 @@ impl Budget {
         Some(self.charge(bytes.min(limit))).filter(|_| bytes <= limit && self.held() <= limit)
     }
 
+    /// Whether there is room for what may not be needed.
+    pub(crate) fn has_plenty(&self) -> bool {
+        self.held() < self.limit / 2
+    }
+
     pub(crate) fn is_spent(&self) -> bool {
         self.held() > self.limit
     }

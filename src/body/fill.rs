@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeMap, VecDeque},
     io,
+    ops::ControlFlow,
     sync::Arc,
     task::{Context, Poll, Waker},
     time::Duration,
@@ -14,7 +15,7 @@ use http_body::Frame;
 use parking_lot::Mutex;
 use tokio::{
     sync::Notify,
-    time::{Instant, timeout_at},
+    time::{Instant, timeout},
 };
 
 use super::{Charge, Content, Polled};
@@ -22,7 +23,7 @@ use super::{Charge, Content, Polled};
 /// What a chunk is charged beyond its bytes, so that a flood of tiny ones is bounded too.
 pub(super) const CHUNK_COST: usize = 64;
 
-/// How long readers at the back of a body that is not kept may hold up one at the front.
+/// How long slower readers may hold up one at the front, in all, before it is told so.
 const MAX_DELAY: Duration = Duration::from_secs(1);
 
 /// Why a body ends early. Clients tell a timeout from other errors by its kind.
@@ -55,6 +56,8 @@ struct State {
     whole: Option<Bytes>,
     trailers: Option<HeaderMap>,
     end: Option<Result<(), Cut>>,
+    /// How long the front has waited for the back.
+    delay: Duration,
     last_reader: u64,
     waiting: BTreeMap<u64, Waker>,
 }
@@ -113,6 +116,7 @@ impl Filler {
             readers_at,
             readers,
             callers: (0, None),
+            delay: Duration::ZERO,
             first,
             held,
             charge,
@@ -197,31 +201,48 @@ impl Filler {
     /// For a body that is not kept: forgets what everyone has read, and waits until less than
     /// `window` is held. Returns how many readers that left behind, or `None` if nobody reads.
     ///
-    /// Memory is bounded, so a slow reader must either hold up a fast one or be dropped. It gets
-    /// [`MAX_DELAY`] to clear half the window. Readers that are all slow are never dropped.
-    pub(crate) async fn make_room(&self, window: usize) -> Option<usize> {
-        let (mut goal, mut deadline) = (window, None);
+    /// Memory is bounded, so the slowest reader sets the pace. It is only left behind if it takes
+    /// nothing for `patience` while another waits.
+    pub(crate) async fn make_room(&self, window: usize, patience: Duration) -> Option<usize> {
+        // Since when a reader has waited, and since when the back has been where it is.
+        let (mut waits_since, mut back) = (None::<Instant>, (u64::MAX, Instant::now()));
         loop {
-            {
-                let mut state = self.0.state.lock();
-                let (readers, overdue) =
-                    (state.readers, deadline.is_some_and(|deadline| Instant::now() >= deadline));
-                state.drop_while(|state| state.readers_at[0] == 0 || overdue && state.held > goal);
+            let now = Instant::now();
+            let step = |state: &mut State| {
+                let readers = state.readers;
+                state.delay += waits_since.map_or(Duration::ZERO, |since| now - since);
+                state.drop_while(|state| state.readers_at[0] == 0);
+                if waits_since.is_some() && state.first == back.0 && now - back.1 >= patience {
+                    state.drop_while(|state| state.first == back.0 || state.readers_at[0] == 0);
+                }
                 if readers == 0 {
                     // A waiter that has yet to take its reader must load for itself.
                     state.first += 1;
-                    return None;
-                } else if state.held <= goal {
-                    return Some(readers - state.readers);
-                } else if state.readers_at.back().is_some_and(|&at_the_front| at_the_front > 0) {
-                    deadline.get_or_insert_with(|| Instant::now() + MAX_DELAY);
+                    return ControlFlow::Break(None);
+                } else if state.held <= window || state.readers < readers {
+                    return ControlFlow::Break(Some(readers - state.readers));
                 }
+                let is_awaited =
+                    state.readers_at.back().is_some_and(|&at_the_front| at_the_front > 0);
+                ControlFlow::Continue((
+                    state.first,
+                    is_awaited,
+                    MAX_DELAY.saturating_sub(state.delay),
+                ))
+            };
+            let (first, is_awaited, until_told) = match self.0.update(step) {
+                ControlFlow::Break(left_behind) => return left_behind,
+                ControlFlow::Continue(found) => found,
+            };
+            if first != back.0 || waits_since.is_none() {
+                back = (first, now);
             }
-            goal = window / 2;
-            match deadline {
-                Some(deadline) => drop(timeout_at(deadline, self.0.progress.notified()).await),
-                None => self.0.progress.notified().await,
-            }
+            waits_since = is_awaited.then_some(now);
+            let left = patience.saturating_sub(now - back.1);
+            let time = if until_told.is_zero() { left } else { left.min(until_told) };
+            let _due =
+                timeout(if is_awaited { time } else { Duration::MAX }, self.0.progress.notified())
+                    .await;
         }
     }
 
@@ -265,6 +286,20 @@ impl Reader {
         self.fill.length.map(|length| length.saturating_sub(self.read as u64))
     }
 
+    /// Ready with true if it would wait for slower readers, who have long held up the front. Ready
+    /// with false if it can read on.
+    pub(super) fn poll_held_up(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
+        let state = &mut *self.fill.state.lock();
+        let must_wait = state.end.is_none()
+            && state.whole.is_none()
+            && state.index_of(self.next) == Some(state.chunks.len());
+        if !must_wait || state.delay >= MAX_DELAY {
+            return Poll::Ready(must_wait && state.readers > 1);
+        }
+        state.waiting.insert(self.id, cx.waker().clone());
+        Poll::Pending
+    }
+
     pub(super) fn poll_frame(&mut self, cx: &mut Context<'_>) -> Polled {
         if self.done {
             return Poll::Ready(None);
@@ -272,7 +307,7 @@ impl Reader {
         let state = &mut *self.fill.state.lock();
         let Some(index) = state.index_of(self.next) else {
             self.done = true;
-            let why = "fell too far behind the other readers of a body too large to keep";
+            let why = "stopped reading a body that is too large to keep, while others waited";
             return Poll::Ready(Some(Err(why.into())));
         };
         if let Some(whole) = state.whole.as_ref().filter(|whole| self.read < whole.len()) {

@@ -133,6 +133,11 @@ impl Payload {
         }
     }
 
+    /// Whether it is waiting for slower readers of the same body. Pending while it waits for its source.
+    pub(crate) fn poll_held_up(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
+        if let Self::Filling(reader) = self { reader.poll_held_up(cx) } else { Poll::Ready(false) }
+    }
+
     /// The error that [`Self::gather`] ran into.
     pub(crate) fn error(&self) -> Option<&BoxError> {
         let Self::Stream(stream) = self else { return None };

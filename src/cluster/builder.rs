@@ -10,10 +10,12 @@ use tower_service::Service;
 
 use super::{
     departure::Stopping,
+    disk::{Disk, LogStep},
     groups::Groups,
     handle::{Cluster, Tiers},
     invalidation::Invalidations,
     listing::{self, Found},
+    log::Log,
     member::Member,
     members::Members,
     node::Node,
@@ -27,6 +29,7 @@ use crate::{
     peer::{
         LinkBody,
         handshake::{self, Hello, Token},
+        message::{Positions, Record},
         tcp,
         transport::{self, Transports},
     },
@@ -36,6 +39,20 @@ use crate::{
 };
 
 type StartTiers = Box<dyn FnOnce(&Arc<Node>) -> Arc<dyn Tiers> + Send + Sync>;
+
+/// Opens a disk, given the node's hello, its clock and the size of its log.
+type OpenDisk =
+    Box<dyn FnOnce(&Hello, Clock, usize) -> Result<OpenedDisk, ConfigError> + Send + Sync>;
+
+/// A disk, and the invalidation log that it has kept.
+pub(crate) struct OpenedDisk {
+    pub(crate) disk: Arc<dyn Disk>,
+    /// The log's id.
+    pub(crate) log: u64,
+    pub(crate) positions: Positions,
+    pub(crate) records: Vec<Arc<Record>>,
+    pub(crate) task: StartTask,
+}
 
 type StartTask = Box<dyn FnOnce(Arc<Node>) -> BoxFuture<'static, ()> + Send + Sync>;
 
@@ -54,6 +71,7 @@ pub struct ClusterBuilder {
     on_error: Option<Box<OnError>>,
     log_bytes: usize,
     tiers: Option<StartTiers>,
+    disk: Option<OpenDisk>,
     tasks: Vec<StartTask>,
     stopping: Stopping,
     #[cfg(feature = "tls")]
@@ -66,7 +84,7 @@ impl Cluster {
     pub fn builder(id: impl Into<String>) -> ClusterBuilder {
         let (cluster, member) = ("default".into(), id.into());
         ClusterBuilder {
-            hello: Hello { cluster, member, run: random::id(), level: Hello::LEVEL },
+            hello: Hello { cluster, member, run: random::id(), level: Hello::LEVEL, log: None },
             peers: Vec::new(),
             discovery: None,
             secrets: Vec::new(),
@@ -82,6 +100,7 @@ impl Cluster {
             on_error: None,
             log_bytes: 8 << 20,
             tiers: None,
+            disk: None,
             tasks: Vec::new(),
             stopping: Stopping::default(),
             #[cfg(feature = "tls")]
@@ -208,6 +227,17 @@ impl ClusterBuilder {
         self
     }
 
+    pub(crate) fn open_disk(
+        mut self,
+        open: impl FnOnce(&Hello, Clock, usize) -> Result<OpenedDisk, ConfigError>
+        + Send
+        + Sync
+        + 'static,
+    ) -> Self {
+        self.disk = Some(Box::new(open));
+        self
+    }
+
     /// Runs a task for as long as the node does.
     pub(crate) fn task(
         mut self,
@@ -234,8 +264,8 @@ impl ClusterBuilder {
         self
     }
 
-    /// Starts the node. With peers, discovery or Redis, call it inside a Tokio runtime.
-    pub fn build(self) -> Result<Cluster, ConfigError> {
+    /// Starts the node. With peers, discovery, Redis or a disk, call it inside a Tokio runtime.
+    pub fn build(mut self) -> Result<Cluster, ConfigError> {
         handshake::check_name("node id", &self.hello.member)?;
         handshake::check_name("cluster name", &self.hello.cluster)?;
         let tokens = self.secrets.into_iter().collect::<Result<_, _>>()?;
@@ -248,27 +278,41 @@ impl ClusterBuilder {
         let discovers = self.discovery.is_some();
         if discovers && !secrets.allow_peers() {
             return Err(ConfigError::new("discovery needs a shared secret or mutual TLS"));
-        } else if (discovers || self.tiers.is_some() || !self.tasks.is_empty())
+        } else if (discovers
+            || self.tiers.is_some()
+            || self.disk.is_some()
+            || !self.tasks.is_empty())
             && tokio::runtime::Handle::try_current().is_err()
         {
             return Err(ConfigError::new(
-                "a node with discovery, Redis or a secret file must start inside a Tokio runtime",
+                "a node with discovery, Redis, a disk or a secret file must start inside a Tokio runtime",
             ));
         }
 
         let (clock, groups) = (Clock::new(), Arc::new(Groups::default()));
+        let (mut log, mut disk) = (Log::new(self.log_bytes), None);
+        if let Some(opened) =
+            self.disk.map(|open| open(&self.hello, clock, self.log_bytes)).transpose()?
+        {
+            log.adopt(&opened.positions, opened.records);
+            log.note_applied();
+            opened.disk.log(LogStep::Jump(log.changes_since(0)));
+            (self.hello.log, disk) = (Some(opened.log), Some(opened.disk));
+            self.tasks.push(opened.task);
+        }
         let tasks = Arc::new(Tasks::new(self.hello.member.clone(), self.on_error));
         let members =
             Members::new(self.hello, &self.ring, self.picker, discovers, clock, tasks.clone());
         let members = Arc::new(members);
         let invalidations =
-            Invalidations::new(self.log_bytes, members.clone(), groups.clone(), tasks.clone());
+            Invalidations::new(log, disk.clone(), members.clone(), groups.clone(), tasks.clone());
         let node = Arc::new(Node {
             clock,
             tasks,
             members,
             groups,
             invalidations: invalidations.into(),
+            disk,
             secrets,
             transports: self.transports,
             greeting: Default::default(),

@@ -6,10 +6,7 @@ use futures::future::join_all;
 use tokio::time::{sleep, timeout};
 
 use super::{link_task, node::Node};
-use crate::{
-    entry::{Effect, Target},
-    peer::message::Message,
-};
+use crate::peer::message::Message;
 
 /// Lets a burst of changes pass before entries are moved.
 const CALM: Duration = Duration::from_millis(100);
@@ -17,6 +14,9 @@ const CALM: Duration = Duration::from_millis(100);
 const OFFER_ATTEMPTS: u32 = 6;
 /// How long a goodbye may take to reach the other members.
 const GOODBYE: Duration = Duration::from_millis(500);
+
+/// How long the disk may take over what is waiting. It is consistent even if that is not enough.
+const DISK_CLOSE: Duration = Duration::from_secs(5);
 
 /// The times of a stop that a signal has announced.
 #[derive(Clone, Copy, Debug)]
@@ -74,11 +74,14 @@ pub(super) async fn shut_down(node: &Node, deadline: Duration) -> bool {
     // No invalidation arrives from here on, so nothing stored may be served.
     node.members.close();
     for (_, group) in node.groups.all() {
-        group.invalidate(&[Target::All], Effect::Remove, None).await;
+        group.empty_memory().await;
     }
     let left = deadline.saturating_sub(node.clock.now().since(started));
     if !left.is_zero() {
         let _unheard = timeout(left.min(GOODBYE), say_goodbye(node)).await;
+    }
+    if let Some(disk) = &node.disk {
+        let _stuck = timeout(DISK_CLOSE, disk.close()).await;
     }
     node.tasks.stop();
     complete

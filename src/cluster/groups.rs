@@ -36,6 +36,9 @@ pub(crate) trait AnyGroup: Any + Send + Sync {
         pushed: Option<Pushed<'a>>,
     ) -> BoxFuture<'a, ()>;
 
+    /// For a node that has shut down. What is on its disk stays.
+    fn empty_memory(&self) -> BoxFuture<'_, ()>;
+
     /// See [`Tier::owe`](super::tier::Tier::owe).
     fn owe(&self, targets: &[Target]);
 

@@ -9,6 +9,7 @@ use std::{
 
 use super::{
     departure::{self, Stopping},
+    disk::DiskStatus,
     groups::AnyGroup,
     lingering::Lingering,
     link_task, listing,
@@ -139,6 +140,11 @@ impl Cluster {
     /// Every group on this node, by name, with its counters.
     pub fn stats(&self) -> BTreeMap<String, Stats> {
         self.node().groups.all().into_iter().map(|(name, group)| (name, group.stats())).collect()
+    }
+
+    /// What this node's disk holds, if it has one.
+    pub fn disk(&self) -> Option<DiskStatus> {
+        self.node().disk.as_ref().map(|disk| disk.status())
     }
 
     /// Resolves once every member has been dialled, whether or not it answered. Reads wait for

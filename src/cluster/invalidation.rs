@@ -11,11 +11,18 @@ use std::{
 };
 
 use bytes::Bytes;
-use futures::future::{BoxFuture, join_all};
+use futures::future::{BoxFuture, OptionFuture, join_all};
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
-use super::{groups::Groups, log::Log, members::Members, session::Session, tasks::Tasks};
+use super::{
+    disk::{Disk, LogStep},
+    groups::Groups,
+    log::Log,
+    members::Members,
+    session::Session,
+    tasks::Tasks,
+};
 use crate::{
     entry::Target,
     error::WriteError,
@@ -50,6 +57,7 @@ pub(crate) struct Invalidations {
     members: Arc<Members>,
     groups: Arc<Groups>,
     tasks: Arc<Tasks>,
+    disk: Option<Arc<dyn Disk>>,
     log: Mutex<Log>,
     turn: tokio::sync::Mutex<()>,
     sources: Mutex<Vec<Weak<dyn Source>>>,
@@ -57,13 +65,14 @@ pub(crate) struct Invalidations {
 
 impl Invalidations {
     pub(super) fn new(
-        log_bytes: usize,
+        log: Log,
+        disk: Option<Arc<dyn Disk>>,
         members: Arc<Members>,
         groups: Arc<Groups>,
         tasks: Arc<Tasks>,
     ) -> Self {
-        let (log, (turn, sources)) = (Mutex::new(Log::new(log_bytes)), Default::default());
-        Self { members, groups, tasks, log, turn, sources }
+        let (log, (turn, sources)) = (Mutex::new(log), Default::default());
+        Self { members, groups, tasks, disk, log, turn, sources }
     }
 
     pub(crate) fn add_source(&self, source: Weak<dyn Source>) {
@@ -92,7 +101,7 @@ impl Invalidations {
         let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
         let at = self.log.lock().next(u64::try_from(wall).unwrap_or(0));
         let record = Arc::new(Record { at, group, targets, kind });
-        self.advance(&turn, |log| log.push(record.clone()), apply).await;
+        self.push(&turn, &record, apply).await;
         record
     }
 
@@ -109,7 +118,22 @@ impl Invalidations {
         self.log.lock().note_applied();
     }
 
+    async fn push(&self, turn: &Turn<'_>, record: &Arc<Record>, apply: impl Future<Output = ()>) {
+        self.advance(turn, |log| log.push(record.clone()), apply).await;
+        self.disk.iter().for_each(|disk| disk.log(LogStep::Record(record.clone())));
+    }
+
+    /// Waits until what has been applied here would outlive a crash, and says whether it would.
+    pub(crate) async fn sync(&self) -> bool {
+        OptionFuture::from(self.disk.as_ref().map(|disk| disk.sync())).await.unwrap_or(true)
+    }
+
     async fn apply(&self, record: &Record) {
+        // The disk has entries of groups that have yet to be built.
+        if let Some(disk) = self.disk.as_ref().filter(|_| self.groups.get(&record.group).is_none())
+        {
+            disk.remove(&record.group, &record.targets, record.kind.effect).await;
+        }
         if let Some(group) = self.groups.get(&record.group) {
             group.invalidate(&record.targets, record.kind.effect, None).await;
         }
@@ -145,6 +169,11 @@ impl Invalidations {
                 unreached.insert(session.hello.member.clone());
             }
         }
+        if let Some(disk) = &self.disk
+            && !disk.sync_for_absent(!unreached.is_empty()).await
+        {
+            unreached.insert(self.members.me().member.clone());
+        }
         unreached.retain(|id| !self.members.has_gone(id));
         if unreached.is_empty() {
             return Ok(());
@@ -169,7 +198,7 @@ impl Invalidations {
             let turn = self.turn.lock().await;
             if self.log.lock().is_next(&record.at) {
                 self.take_on_debt(&record);
-                self.advance(&turn, |log| log.push(record.clone()), self.apply(&record)).await;
+                self.push(&turn, &record, self.apply(&record)).await;
             } else if !self.log.lock().has(&record.at) {
                 return false;
             }
@@ -313,7 +342,8 @@ impl Invalidations {
         }
         let _turn = from.barrier.fetching.lock().await;
         if let Some((theirs, records)) = self.ask_for_records(from, wanted).await? {
-            let has_nothing_to_lose = self.groups.all().iter().all(|(_, group)| group.is_empty());
+            let has_nothing_to_lose = self.groups.all().iter().all(|(_, group)| group.is_empty())
+                && self.disk.as_ref().is_none_or(|disk| disk.is_empty());
             if has_nothing_to_lose || !self.fetch_from_anyone(wanted).await {
                 self.start_over(&theirs, records).await;
             }
@@ -381,11 +411,13 @@ impl Invalidations {
         records.retain(|record| !self.log.lock().has(&record.at));
         records.iter().for_each(|record| self.take_on_debt(record));
         let drop_entries = async {
+            self.disk.iter().for_each(|disk| disk.clear());
             for (_, group) in self.groups.all() {
                 group.drop_entries(Limit::InvalidationLog).await;
             }
         };
         self.advance(&turn, |log| log.adopt(theirs, records), drop_entries).await;
+        self.disk.iter().for_each(|disk| disk.log(LogStep::Jump(self.log.lock().changes_since(0))));
     }
 
     /// The answer to a node that has got as far as `theirs`.

@@ -124,7 +124,9 @@ impl LinkTask {
             Message::Invalidate(record) => {
                 let (session, invalidations) = (session.clone(), node.invalidations.clone());
                 node.tasks.spawn(async move {
-                    if invalidations.accept(&session, record).await.is_ok() {
+                    if invalidations.accept(&session, record).await.is_ok()
+                        && invalidations.sync().await
+                    {
                         stream.send_last(&Message::Done);
                     }
                 });

@@ -217,11 +217,16 @@ impl Members {
         links
     }
 
+    /// A link to each listed member that is up, and whose log this node has caught up with.
+    pub(crate) fn greeted(&self) -> Vec<Arc<Session>> {
+        self.view.load().addresses.iter().filter_map(|address| address.session()).collect()
+    }
+
     /// The links that this node dialled and that are up, and then every guest's.
     pub(super) fn links(&self) -> Vec<Arc<Session>> {
-        let view = self.view.load();
-        let dialled = view.addresses.iter().filter_map(|address| address.session());
-        dialled.chain(self.guests.lock().clone()).collect()
+        let mut links = self.greeted();
+        links.extend(self.guests.lock().iter().cloned());
+        links
     }
 
     /// Resolves when a link that is up now goes down.

@@ -3,7 +3,7 @@
 //! No file here uses one that comes after it in this order:
 //!
 //! 1. What is known of one other node: `member`, `session`, `address`.
-//! 2. The node's parts: `tasks`, `secrets`, `view`, `members`, `tier`, `groups`, `log`,
+//! 2. The node's parts: `tasks`, `secrets`, `view`, `members`, `tier`, `disk`, `groups`, `log`,
 //!    `invalidation`, and the `node` that holds them.
 //! 3. Its tasks: `link_task`, `dial`, `listing`, `departure`.
 //! 4. What users see: `handle`, `service`, `builder`.
@@ -12,6 +12,7 @@ mod address;
 mod builder;
 mod departure;
 mod dial;
+pub(crate) mod disk;
 mod groups;
 mod handle;
 mod introduction;
@@ -32,13 +33,14 @@ mod view;
 
 pub use self::{
     builder::ClusterBuilder,
+    disk::DiskStatus,
     handle::Cluster,
     member::{Member, MemberStatus},
     service::PeerService,
 };
-pub(crate) use self::{departure::Stopping, handle::set_secrets};
 #[allow(unused_imports, reason = "optional parts")]
 pub(crate) use self::{
-    groups::AnyGroup, handle::Tiers, invalidation::Source, members::Owner, node::Node,
-    session::Session,
+    builder::OpenedDisk, groups::AnyGroup, handle::Tiers, invalidation::Source, members::Owner,
+    node::Node, session::Session,
 };
+pub(crate) use self::{departure::Stopping, handle::set_secrets};

@@ -3,7 +3,8 @@
 use std::{fmt, sync::Arc};
 
 use super::{
-    groups::Groups, invalidation::Invalidations, members::Members, secrets::Secrets, tasks::Tasks,
+    disk::Disk, groups::Groups, invalidation::Invalidations, members::Members, secrets::Secrets,
+    tasks::Tasks,
 };
 use crate::{peer::transport::Transports, time::Clock};
 
@@ -13,6 +14,7 @@ pub(crate) struct Node {
     pub(crate) members: Arc<Members>,
     pub(crate) groups: Arc<Groups>,
     pub(crate) invalidations: Arc<Invalidations>,
+    pub(crate) disk: Option<Arc<dyn Disk>>,
     pub(crate) secrets: Secrets,
     pub(super) transports: Transports,
     /// Held while a new link catches up, so that a new node does not fetch every member's log.

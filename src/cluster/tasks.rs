@@ -19,7 +19,7 @@ impl Tasks {
         Self { node, stop: CancellationToken::new(), on_error }
     }
 
-    pub(super) fn stop(&self) {
+    pub(crate) fn stop(&self) {
         self.stop.cancel();
     }
 

@@ -15,6 +15,9 @@ pub(crate) trait Tier: Send + Sync {
     /// Called before a value for `key` is taken from a peer, so that the barrier covers this store.
     fn follow<'a>(&'a self, key: &'a [u8]) -> BoxFuture<'a, ()>;
 
+    /// Whether this node has caught up with the log that covers `key`.
+    fn is_following(&self, key: &[u8]) -> bool;
+
     /// Whether it may carry invalidations that the ring's log does not.
     fn has_outside_writers(&self) -> bool;
 

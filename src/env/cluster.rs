@@ -37,6 +37,8 @@ pub struct ClusterSettings {
     pub redis_ca: Option<PathBuf>,
     pub redis_cert: Option<PathBuf>,
     pub redis_key: Option<PathBuf>,
+    pub disk: Option<PathBuf>,
+    pub disk_size: Option<usize>,
 }
 
 impl ClusterSettings {
@@ -123,6 +125,14 @@ fn builder(settings: &ClusterSettings) -> Result<ClusterBuilder> {
     if let Some(url) = &settings.redis {
         builder = with_redis(builder, url, settings)?;
     }
+    builder = match (&settings.disk, settings.disk_size) {
+        #[cfg(feature = "disk")]
+        (Some(folder), Some(size)) => builder.disk(folder, size as u64),
+        #[cfg(not(feature = "disk"))]
+        (Some(_), Some(_)) => return Err("--disk needs the crate's feature `disk`".into()),
+        (None, None) => builder,
+        _ => return Err("--disk and --disk-size go together".into()),
+    };
     if settings.uses_tls() {
         builder = with_tls(builder, settings)?;
     }

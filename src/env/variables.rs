@@ -26,9 +26,9 @@ impl ClusterBuilder {
     /// | `SECRET`, `PREVIOUS_SECRET`, `SECRET_FILE` | What members prove themselves with |
     /// | `ID`, `CLUSTER_NAME` | This node's id, by default its host name and peer port; the cluster's name |
     /// | `SHUTDOWN_DELAY`, `SHUTDOWN_TIMEOUT` | See [`Cluster::run_until_signal`] |
-    /// | `PEER_TLS_*`, `REDIS`, `REDIS_*`, `DNS_SERVER`, `REQUIRE_CHALLENGE`, `INSECURE_WITHOUT_SECRET` | As for the proxy |
+    /// | `DISK`, `DISK_SIZE`, `PEER_TLS_*`, `REDIS`, `REDIS_*`, `DNS_SERVER`, `REQUIRE_CHALLENGE`, `INSECURE_WITHOUT_SECRET` | As for the proxy |
     ///
-    /// DNS, TLS and Redis need the crate's features `dns`, `tls` and `redis`.
+    /// A disk, DNS, TLS and Redis need the crate's features `disk`, `dns`, `tls` and `redis`.
     pub fn from_env() -> Result<Self, ConfigError> {
         Variables::of_process().builder().map_err(Variables::explain)
     }
@@ -110,6 +110,8 @@ impl Variables {
             redis_ca: self.path("REDIS_CA"),
             redis_cert: self.path("REDIS_CERT"),
             redis_key: self.path("REDIS_KEY"),
+            disk: self.path("DISK"),
+            disk_size: self.parse("DISK_SIZE", units::size)?,
         };
         let usual = Stopping::default();
         let stopping = Stopping {

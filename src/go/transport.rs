@@ -42,6 +42,7 @@ async fn open(pool: Pool, request: Request<LinkBody>) -> Result<Response<LinkBod
         member: id.into(),
         run: crate::random::id(),
         level: 1,
+        log: None,
     };
     let (link, outgoing) = Link::new(false);
     let mut response = Response::new(LinkBody::new(outgoing));

@@ -43,6 +43,8 @@ pub(super) struct Unfinished<P: Rules> {
     pub(super) part: Option<Part>,
     /// The result was taken from this node's store.
     pub(super) is_stored: bool,
+    /// The result was read from this node's disk, and need not be written there again.
+    pub(super) is_from_disk: bool,
     pub(super) stale: Stale<P>,
     /// The shared store lacks the stale entry, perhaps for a removal that has yet to arrive here.
     /// Renewing it would put it back there, so it may only stand in for a failure.
@@ -78,6 +80,7 @@ impl<P: Rules> Unfinished<P> {
             query,
             part,
             is_stored: false,
+            is_from_disk: false,
             had_stale: stale.is_some(),
             stale,
             is_stale_in_doubt: false,
@@ -228,6 +231,11 @@ impl<P: Rules> Unfinished<P> {
         let budget = self.group.local.budget.clone();
         if self.is_stored {
             return (content, None);
+        } else if self.is_from_disk && self.would_store(share) {
+            // It has a buffer of its own already.
+            self.part = self.part.map(|_| Part::FromDisk);
+            let body = budget.follow(content);
+            return (body.content().clone(), self.store(item.clone(), body));
         } else if !self.would_store(share) {
             return (budget.follow(content).content().clone(), None);
         } else if budget.reserve(content.data.len()).is_none() {

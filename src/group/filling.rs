@@ -41,6 +41,9 @@ const READ_AHEAD: usize = 64 << 10;
 /// may be getting it from that member, under a lease.
 const MAX_PAUSE: Duration = Duration::from_millis(500);
 
+/// How long a reader of a body that is not kept may take nothing while another waits for it.
+const MAX_STANDSTILL: Duration = Duration::from_secs(30);
+
 const STALLED: Cut = (ErrorKind::TimedOut, "the body stalled for longer than the load timeout");
 
 /// What the readers are told of the source's error, whose own text may quote a credential.
@@ -239,7 +242,7 @@ async fn pass_through(
     // Several readers keep the slack that they have had so far. One needs none.
     let slack = filler.held().max(SMALL_BODY);
     let window = || if filler.readers() > 1 { slack } else { READ_AHEAD };
-    while let Some(left_behind) = filler.make_room(window()).await {
+    while let Some(left_behind) = filler.make_room(window(), stall.min(MAX_STANDSTILL)).await {
         (0..left_behind).for_each(|_| limits.add(Limit::SlowReader));
         let next = tokio::select! {
             biased;

@@ -70,7 +70,7 @@ impl World {
     fn new() -> Arc<Self> {
         let settings = Settings { sweep_interval: None, ..Settings::default() }.resolve().unwrap();
         let (source, removed, loads) = Default::default();
-        let local = Local::new(&settings, Clock::new(), Arc::default(), Default::default());
+        let local = Local::new(&settings, Clock::new(), Arc::default(), Default::default(), None);
         Arc::new(Self { local, source, removed, loads })
     }
 

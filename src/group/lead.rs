@@ -8,7 +8,7 @@ use tracing::Instrument;
 use super::{
     decide::{Company, Read, Route, Setback},
     ending::{Lease, Unfinished},
-    hand_off, load,
+    hand_off, load, on_disk,
     outcome::{Outcome, Requester, Unanswered},
     policy::{Fit, Load, Rules},
     result, shared, wire,
@@ -217,12 +217,16 @@ impl<P: Rules> Leader<P> {
     ) -> Outcome<P, L::Error> {
         let group = self.flight.group.clone();
         self.flight.offer_stand_in(false);
+        if let Some(answer) = self.try_disk(read).await {
+            return Ok(answer);
+        }
         for previous in group.node().members.previous_owners(&self.flight.claim.key().bytes) {
             if let Some(answer) = self.try_previous_owner(&previous, read).await {
                 return Ok(answer);
             }
         }
         if let Some(tier) = &group.tier
+            && !group.policy.is_bulk(&self.flight.claim.key().bytes)
             && let Some(answer) = self.try_tier(&**tier, read, company).await
         {
             return Ok(answer);
@@ -243,6 +247,20 @@ impl<P: Rules> Leader<P> {
         }
         let mut answer = entry.answer(Share::Store);
         answer.provenance.peer = true;
+        Some(answer)
+    }
+
+    async fn try_disk(&mut self, read: &Read) -> Option<Answer<P::Head>> {
+        let (group, Unfinished { claim, query, stale, .. }) =
+            (self.flight.group.clone(), &self.flight);
+        // What memory has is never older than what the disk has.
+        group.local.on_disk.as_ref().filter(|_| stale.is_none())?;
+        let found = Box::pin(on_disk::find(&group, &claim.key().bytes, query)).await;
+        let answer =
+            found.and_then(|(entry, is_old)| Some((self.use_entry(entry.into(), read)?, is_old)));
+        group.counters.add(if answer.is_some() { Count::DiskHit } else { Count::DiskMiss });
+        let (mut answer, is_old) = answer?;
+        (self.flight.is_from_disk, answer.provenance.peer) = (!is_old, false);
         Some(answer)
     }
 

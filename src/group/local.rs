@@ -10,6 +10,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{
     back_off::BackOffs,
     flights::{Claim, Flights},
+    on_disk::OnDisk,
     policy::{Fit, Rules},
     private_keys::PrivateKeys,
     settings::Settings,
@@ -35,6 +36,7 @@ pub(super) struct Local<P: Rules> {
     pub(super) budget: Arc<Budget>,
     pub(super) private_keys: PrivateKeys,
     pub(super) back_offs: BackOffs,
+    pub(super) on_disk: Option<OnDisk>,
     /// Written by a soft removal, and read by any other. See [`Storage::expire`].
     expiring: RwLock<()>,
     settings: Settings,
@@ -68,6 +70,8 @@ impl<P: Rules> Found<P> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Part {
     Owned,
+    /// Owned, and the disk has it already.
+    FromDisk,
     Hot,
 }
 
@@ -77,6 +81,7 @@ impl<P: Rules> Local<P> {
         clock: Clock,
         limits: Arc<LimitCounts>,
         listener: Listener<P::Head>,
+        on_disk: Option<OnDisk>,
     ) -> Self {
         let budget = Budget::new(settings.memory, settings.max_entry);
         let removals = Removals::new(settings.max_removals());
@@ -87,6 +92,7 @@ impl<P: Rules> Local<P> {
             budget,
             private_keys: PrivateKeys::default(),
             back_offs: BackOffs::new(settings.back_off, settings.max_retry_after),
+            on_disk,
             expiring: RwLock::default(),
             settings: settings.clone(),
             clock,
@@ -145,7 +151,9 @@ impl<P: Rules> Local<P> {
             self.limits.add(Limit::EntrySize);
         }
         let (now, tags) = (self.clock.now(), item.tags.clone());
-        let entry = Entry::new(&claim.key().bytes, Item { head, ..item }, body);
+        let key = &claim.key().bytes;
+        let mut entry = Entry::new(key, Item { head, ..item }, body);
+        entry.is_bulk = policy.is_bulk(key);
         // An entry that cannot be kept still takes the place of the one before it.
         let is_kept = fits && now < entry.item.life.end();
         let weight = if is_kept { entry.weight(head_size) } else { usize::MAX };
@@ -153,7 +161,16 @@ impl<P: Rules> Local<P> {
         let room = self.budget.store_room(entry.body_len());
         let replaces = |new: &P::Head, old: &P::Head| policy.replaces(new, old);
         self.start_sweeping();
-        let insert = || self.store.insert(entry, weight, part == Part::Hot, room, now, replaces);
+        let on_disk = self.on_disk.as_ref().filter(|_| part == Part::Owned).map(|on_disk| {
+            (
+                on_disk,
+                on_disk.filing(policy, &entry.item, is_kept.then(|| entry.content()).as_ref(), now),
+            )
+        });
+        let insert = || {
+            on_disk.into_iter().for_each(|(to, filing)| to.disk.write(&to.group, key, filing));
+            self.store.insert(entry, weight, part == Part::Hot, room, now, replaces)
+        };
         let stored = claim.if_current(&tags, insert).map(drop);
         if stored == Err(Validity::Unknown) {
             self.limits.add(Limit::Removals);
@@ -168,6 +185,7 @@ impl<P: Rules> Local<P> {
     pub(super) fn drop_entry(&self, policy: &P, claim: &Claim<P::Head>, query: &P::Query) -> bool {
         let found = self.find(policy, &claim.key().bytes, query, self.clock.now());
         let discard = || {
+            self.on_disk.iter().for_each(|on| on.disk.discard(&on.group, &claim.key().bytes));
             found
                 .entry
                 .iter()
@@ -185,6 +203,22 @@ impl<P: Rules> Local<P> {
     /// Applies an invalidation, whatever its source.
     pub(super) async fn invalidate(&self, targets: &[Target], effect: Effect) {
         let _removing = self.flights.begin_removal(targets, Cause::Removal);
+        self.remove_from_disk(targets, effect).await;
+        self.invalidate_memory(targets, effect).await;
+    }
+
+    pub(super) async fn empty_memory(&self) {
+        let _removing = self.flights.begin_removal(&[Target::All], Cause::Removal);
+        self.invalidate_memory(&[Target::All], Effect::Remove).await;
+    }
+
+    async fn remove_from_disk(&self, targets: &[Target], effect: Effect) {
+        if let Some(OnDisk { disk, group, .. }) = &self.on_disk {
+            disk.remove(group, targets, effect).await;
+        }
+    }
+
+    async fn invalidate_memory(&self, targets: &[Target], effect: Effect) {
         let _turn = match effect {
             Effect::Remove => Either::Left(self.expiring.read().await),
             Effect::Expire => Either::Right(self.expiring.write().await),
@@ -228,6 +262,7 @@ impl<P: Rules> Local<P> {
         let key = [Target::Key(claim.key().bytes.clone())];
         let _removing = self.flights.begin_removal(&key, Cause::Set);
         self.private_keys.remove_all(claim.key().hash);
+        self.remove_from_disk(&key, Effect::Remove).await;
         if !value().is_some_and(|item| {
             self.keep(policy, claim, item, Charged::default(), Part::Owned).is_ok()
         }) {

@@ -15,6 +15,7 @@ mod interleavings;
 mod lead;
 mod load;
 mod local;
+mod on_disk;
 mod outcome;
 mod party;
 mod policy;
@@ -58,8 +59,9 @@ pub(crate) use self::{
     tether::{Tether, tether},
     turns::Turns,
 };
-use self::{back_off::Caller, local::Local};
+use self::{back_off::Caller, local::Local, on_disk::OnDisk};
 use crate::{
+    body::Budget,
     cluster::{
         AnyGroup, Cluster, Node, Session,
         tier::{Pushed, Tier},
@@ -98,13 +100,26 @@ impl<P: Rules> Group<P> {
     ) -> Result<Arc<Self>, ConfigError> {
         let (settings, counters) = (settings.resolve()?, Counters::default());
         let clock = cluster.node().clock;
+        let on_disk =
+            cluster.node().disk.clone().filter(|_| settings.uses_disk).map(|disk| OnDisk {
+                disk,
+                group: Bytes::copy_from_slice(name.as_bytes()),
+                max_variants: settings.max_variants,
+                limits: counters.limits.clone(),
+            });
         let group = Arc::new_cyclic(|me: &Weak<Self>| Self {
             name: Bytes::copy_from_slice(name.as_bytes()),
             tier: cluster
                 .tiers()
                 .filter(|_| settings.shared)
                 .map(|t| t.for_group(name, me.clone())),
-            local: Local::new(&settings, clock, counters.limits.clone(), policy.listener()),
+            local: Local::new(
+                &settings,
+                clock,
+                counters.limits.clone(),
+                policy.listener(),
+                on_disk,
+            ),
             turns: Turns::new(settings.concurrent_loads, counters.limits.clone()),
             loader: Mutex::new(None),
             cluster: cluster.for_group(),
@@ -114,6 +129,14 @@ impl<P: Rules> Group<P> {
             settings,
         });
         cluster.add_group(name, Arc::<Self>::downgrade(&group))?;
+        if let Some(disk) = cluster.node().disk.clone().filter(|_| !group.settings.uses_disk) {
+            // What an earlier run left there would miss this run's removals.
+            futures::FutureExt::now_or_never(disk.remove(
+                &group.name,
+                &[Target::All],
+                Effect::Remove,
+            ));
+        }
         Ok(group)
     }
 
@@ -124,6 +147,10 @@ impl<P: Rules> Group<P> {
     #[inline]
     pub(crate) fn node(&self) -> &Arc<Node> {
         self.cluster.node()
+    }
+
+    pub(crate) fn budget(&self) -> &Arc<Budget> {
+        &self.local.budget
     }
 
     /// Loads for peers with `loader`, for as long as someone else keeps it alive.
@@ -193,7 +220,9 @@ impl<P: Rules> AnyGroup for Group<P> {
     }
 
     fn is_empty(&self) -> bool {
-        self.local.flights.is_idle() && self.local.store.stats().iter().all(|part| part.items == 0)
+        self.local.flights.is_idle()
+            && self.local.store.stats().iter().all(|part| part.items == 0)
+            && self.local.on_disk.as_ref().is_none_or(|on| on.disk.is_empty())
     }
 
     fn invalidate<'a>(
@@ -203,6 +232,10 @@ impl<P: Rules> AnyGroup for Group<P> {
         pushed: Option<Pushed<'a>>,
     ) -> BoxFuture<'a, ()> {
         Box::pin(write::apply(self, targets, effect, pushed))
+    }
+
+    fn empty_memory(&self) -> BoxFuture<'_, ()> {
+        Box::pin(self.local.empty_memory())
     }
 
     fn owe(&self, targets: &[Target]) {

@@ -73,6 +73,17 @@ pub trait Rules: Send + Sync + Sized + 'static {
         Vec::new()
     }
 
+    /// Whether the key is one of many that make up a large result. Those have a share of memory to
+    /// themselves, and stay out of the shared store.
+    fn is_bulk(&self, _key: &[u8]) -> bool {
+        false
+    }
+
+    /// The same for two results that may be stored side by side under one key.
+    fn varies_on(&self, _head: &Self::Head) -> Bytes {
+        Bytes::new()
+    }
+
     /// Tells a key's variants apart in the shared store.
     fn variant_name(&self, _head: &Self::Head) -> Bytes {
         Bytes::new()

@@ -29,6 +29,8 @@ pub(crate) struct Settings {
     pub(crate) uncacheable_for: Duration,
     /// The group uses the cluster's shared store, if there is one.
     pub(crate) shared: bool,
+    /// The same for the node's disk.
+    pub(crate) uses_disk: bool,
 }
 
 impl Default for Settings {
@@ -50,6 +52,7 @@ impl Default for Settings {
             max_retry_after: Duration::from_secs(60),
             uncacheable_for: Duration::from_secs(60),
             shared: true,
+            uses_disk: true,
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Entries as they are kept in the store that all members share.
+//! Entries as they are kept in the store that all members share, and on disk.
 
 use std::time::Duration;
 
@@ -20,15 +20,23 @@ use crate::{
 /// Opens every shared entry: its kind, and its format's version.
 const FORMAT: [u8; 2] = [b'E', 1];
 
+pub(super) fn pack<P: Rules>(
+    policy: &P,
+    item: &Item<P::Head>,
+    content: &Content,
+    base: Tick,
+) -> Result<Kept, BoxError> {
+    let answer = Answer::new(item.clone(), Share::Store, Payload::empty());
+    let answer = wire::encode(policy, answer, WireBody::Inline(content.data.clone()), base)?;
+    Ok(Kept { bytes: encode(&answer, content), base, ends: item.life.end() })
+}
+
 pub(super) fn deposit<P: Rules>(
     group: &Group<P>,
     item: &Item<P::Head>,
     content: &Content,
 ) -> Result<Deposit, BoxError> {
-    let (base, answer) =
-        (group.clock.now(), Answer::new(item.clone(), Share::Store, Payload::empty()));
-    let answer = wire::encode(&group.policy, answer, WireBody::Inline(content.data.clone()), base)?;
-    let kept = Kept { bytes: encode(&answer, content), base, ends: item.life.end() };
+    let kept = pack(&group.policy, item, content, group.clock.now())?;
     let _charge = group.local.budget.charge(kept.bytes.len());
     Ok(Deposit {
         kept,
@@ -40,12 +48,17 @@ pub(super) fn deposit<P: Rules>(
 
 /// `None` if it does not decode, or if there is no memory for readers to hold its body in.
 pub(super) fn withdraw<P: Rules>(group: &Group<P>, kept: &Kept) -> Option<Entry<P::Head>> {
-    let (answer, content) =
-        decode(kept.bytes.clone()).inspect_err(|_| group.counters.add(Count::DecodeError)).ok()?;
-    if group.local.budget.reserve(content.data.len()).is_none() {
+    if group.local.budget.reserve(kept.bytes.len()).is_none() {
         group.counters.limits.add(Limit::HeldMemory);
         return None;
     }
+    unpack(group, kept)
+}
+
+/// `None` if it does not decode.
+pub(super) fn unpack<P: Rules>(group: &Group<P>, kept: &Kept) -> Option<Entry<P::Head>> {
+    let (answer, content) =
+        decode(kept.bytes.clone()).inspect_err(|_| group.counters.add(Count::DecodeError)).ok()?;
     let mut item = wire::decode(group, answer, Payload::empty(), kept.base)?.item;
     // Someone may have shortened the original's life since it was written.
     let life = &mut item.life;

@@ -153,6 +153,7 @@ async fn change<P: Rules>(
         let by_ring = group.node().members.has_peers();
         outcome =
             tier.write(Change { targets: targets.clone(), effect, value, push, by_ring }).await;
+        // Should a crash undo the removal on disk, the shared store's log has it for the next run.
         if outcome == Err(WriteError::ReadOnly) || outcome.is_ok() && !by_ring {
             return outcome;
         }
@@ -227,7 +228,9 @@ pub(super) async fn serve_set<P: Rules>(
     stream.send(&Message::Ready);
     let Message::Answer(theirs) = group.in_time(stream.recv()).await? else { return Err(Lost) };
     let answer = wire::decode(group, theirs, Payload::empty(), ready).ok_or(Lost)?;
-    stream.send_last(&Message::Invalidate(install(group, &claim, answer.item).await));
+    let record = install(group, &claim, answer.item).await;
+    group.node().invalidations.sync().await.then_some(()).ok_or(Lost)?;
+    stream.send_last(&Message::Invalidate(record));
     Ok(())
 }
 

@@ -77,7 +77,7 @@ impl Rule {
             Some(reason) => (Share::Caller, verdict.reason.or(Some(reason))),
             None => (verdict.share, verdict.reason),
         };
-        let mut own = Own { headers: None, extensions };
+        let mut own = Own { extensions, ..Own::default() };
         let tags = if share.is_private() {
             own.headers = Some(std::mem::take(&mut headers));
             Tags::default()

@@ -7,7 +7,7 @@ use http::{HeaderName, request::Parts};
 use super::{
     cookies::fits,
     key::Key,
-    policy::{GetAndPost, Http, Post},
+    policy::{GetAndPost, Http, Post, Sliced},
     rules::{freshness::SetCookie, request::cookies},
 };
 use crate::{Builder, Cluster, ClusterCacheLayer};
@@ -18,8 +18,8 @@ const MAX_POST: usize = 8 << 20;
 impl ClusterCacheLayer<Http> {
     /// Starts a cache for an HTTP server: axum, hyper, or a reverse proxy.
     pub fn http(cluster: &Cluster, name: impl Into<String>) -> Builder<Http> {
-        let (rule, routes, post, methods) = Default::default();
-        let policy = Http { rule, routes, post, methods };
+        let (rule, routes, post, slices, methods) = Default::default();
+        let policy = Http { rule, routes, post, slices, methods };
         Builder::new(cluster, name.into(), policy)
     }
 
@@ -44,12 +44,37 @@ impl Builder<Http> {
         applies: impl Fn(&Parts) -> bool + Send + Sync + 'static,
     ) -> Builder<Http<GetAndPost>> {
         let post = Some(Post { max_body: max_body.min(MAX_POST), applies: Box::new(applies) });
-        self.map_policy(|Http { rule, routes, .. }| Http {
+        self.map_policy(|Http { rule, routes, slices, .. }| Http {
             rule,
             routes,
             post,
+            slices,
             methods: PhantomData,
         })
+    }
+
+    /// Keeps a response that is over the [entry limit](Self::max_entry_size) in slices of 1 MiB, each
+    /// with an owner of its own, and answers ranges and whole downloads from those.
+    ///
+    /// The service must give it a `Content-Length`, `Accept-Ranges: bytes` and a strong validator, and
+    /// honour `Range`. With [`cache_post`](Self::cache_post), call this second.
+    pub fn slices(self) -> Builder<Http<Sliced>> {
+        let slices = Some(Default::default());
+        self.map_policy(|Http { rule, routes, post, .. }| Http {
+            rule,
+            routes,
+            post,
+            slices,
+            methods: PhantomData,
+        })
+    }
+}
+
+impl Builder<Http<GetAndPost>> {
+    /// Keeps large responses to GET in slices, as for a cache of GET alone.
+    pub fn slices(mut self) -> Self {
+        self.policy.slices = Some(Default::default());
+        self
     }
 }
 

@@ -5,7 +5,10 @@ use std::sync::Arc;
 use bytes::{BufMut, Bytes};
 use http::{Extensions, HeaderMap, HeaderValue, StatusCode, header};
 
-use super::rules::{freshness::Terms, vary::Selection};
+use super::{
+    rules::{freshness::Terms, vary::Selection},
+    slices::Slices,
+};
 use crate::{
     codec::{Malformed, Put, Reader, detach_headers, headers_len, headers_weight},
     entry::{Provenance, Share},
@@ -15,6 +18,9 @@ use crate::{
 
 /// Opens every encoded head and query: the policy, and its format's version.
 pub(super) const FORMAT: [u8; 2] = [b'H', 1];
+/// Opens a head whose body is in slices. The first release, which would serve it with no body, does
+/// not read it.
+const SLICED: [u8; 2] = [b'S', 1];
 
 #[derive(Clone, Debug)]
 pub struct Head {
@@ -33,6 +39,8 @@ pub(super) struct Common {
     pub(super) selection: Selection,
     /// The digest of the rule that it was stored under. See `route.rs`.
     pub(super) stamp: u64,
+    /// Present if the entry has no body of its own.
+    pub(super) slices: Option<Slices>,
 }
 
 #[derive(Debug, Default)]
@@ -40,6 +48,8 @@ pub(super) struct Own {
     /// The headers as they came, if the common ones lack some.
     pub(super) headers: Option<HeaderMap>,
     pub(super) extensions: Extensions,
+    /// The request kept its ranges and conditions.
+    pub(super) went_as_it_came: bool,
 }
 
 impl Common {
@@ -52,7 +62,7 @@ impl Common {
     ) -> Self {
         headers.insert(header::AGE, HeaderValue::from_static("0"));
         add_status(&mut headers, Provenance::default().status(Share::Store));
-        Self { status, headers, terms, selection, stamp }
+        Self { status, headers, terms, selection, stamp, slices: None }
     }
 
     /// The headers without what [`Self::new`] added.
@@ -73,12 +83,12 @@ impl Head {
     }
 
     pub(super) fn for_store(&self) -> (Self, usize) {
-        let Common { status, ref headers, terms, ref selection, stamp } = *self.common;
+        let Common { status, ref headers, terms, ref selection, stamp, slices } = *self.common;
         let (headers, selection) = (detach_headers(headers), selection.clone());
         let weight = size_of::<Common>() + headers_weight(&headers) + selection.weight();
         (
             Self {
-                common: Arc::new(Common { status, headers, terms, selection, stamp }),
+                common: Arc::new(Common { status, headers, terms, selection, stamp, slices }),
                 own: None,
             },
             weight,
@@ -86,9 +96,13 @@ impl Head {
     }
 
     pub(super) fn encode(&self, base: Tick) -> Bytes {
-        let Common { status, headers, terms, selection, stamp } = &*self.common;
+        let Common { status, headers, terms, selection, stamp, slices } = &*self.common;
         let own = self.own.as_ref().and_then(|own| own.headers.as_ref());
         let mut out = Vec::with_capacity(32 + headers_len(headers) + 9 * headers.len());
+        if let Some(slices) = slices {
+            out.put_slice(&SLICED);
+            slices.encode(&mut out);
+        }
         out.put_slice(&FORMAT);
         out.put_u16(status.as_u16());
         out.put_i64(terms.born.offset_from(base));
@@ -105,6 +119,10 @@ impl Head {
 
     pub(super) fn decode(bytes: Bytes, base: Tick) -> Result<Self, Malformed> {
         let mut input = Reader(bytes);
+        let is_sliced = input.0.starts_with(&SLICED);
+        let slices = is_sliced
+            .then(|| input.expect(&SLICED).and_then(|()| Slices::decode(&mut input)))
+            .transpose()?;
         input.expect(&FORMAT)?;
         let status = StatusCode::from_u16(input.u16()?).map_err(|_| Malformed("status"))?;
         let born = Tick::from_offset(input.i64()?, base);
@@ -115,7 +133,10 @@ impl Head {
         let own = has_own.then(|| input.headers()).transpose()?;
         let own = own.map(|headers| Arc::new(Own { headers: Some(headers), ..Own::default() }));
         let stamp = input.u64().unwrap_or(0);
-        Ok(Self { common: Arc::new(Common { status, headers, terms, selection, stamp }), own })
+        Ok(Self {
+            common: Arc::new(Common { status, headers, terms, selection, stamp, slices }),
+            own,
+        })
     }
 }
 
@@ -164,6 +185,7 @@ mod tests {
             terms,
             selection,
             stamp: 0,
+            slices: None,
         };
         let own = Own { headers: Some(headers("b: 3")), ..Own::default() };
         let head = Head { common: common.into(), own: Some(own.into()) };
@@ -174,6 +196,14 @@ mod tests {
              00000001 00000001 62 00 00000001 33",
         );
         assert_eq!(head.encode(Tick::ZERO), bytes);
+        let sliced = Bytes::from(
+            [unhex("5301 0000000000000009 00000004 0000000000000007"), bytes.clone()].concat(),
+        );
+        let decoded = Head::decode(sliced.clone(), Tick::ZERO).unwrap();
+        assert_eq!(
+            (decoded.common.slices.unwrap().length, decoded.encode(Tick::ZERO)),
+            (9, sliced)
+        );
         let stamped = Bytes::from([&bytes[..], &7_u64.to_be_bytes()].concat());
         let decoded = Head::decode(stamped.clone(), Tick::ZERO).unwrap();
         assert_eq!((decoded.common.stamp, decoded.encode(Tick::ZERO)), (7, stamped));

@@ -22,12 +22,13 @@ use super::{
         request::{decline_upgrade, is_signed},
         vary::shared_codings,
     },
+    slices::Slices,
     spelling::url_tag,
 };
 use crate::{
     body::Payload,
     codec::headers_fit,
-    entry::{Answer, Share},
+    entry::{Answer, Share, Target},
     error::Fault,
     exchange::{CacheOptions, HttpService},
     group::{Approval, Group, Load, Stale, Tether},
@@ -77,9 +78,19 @@ where
         let is_unpromising = apart || query.facts.credentials.authorization && is_new;
         let as_it_came = is_signed || is_narrow && is_unpromising;
         decline_upgrade(request.headers_mut());
+        let can_slice = group.policy.slices.is_some()
+            && !query.rule.keeps_whole
+            && !as_it_came
+            && query.method != Method::POST
+            && request.extensions().get::<Tether>().is_none();
+        let sliced = stale
+            .as_ref()
+            .map(|stale| stale.item.head.common.clone())
+            .filter(|old| old.slices.is_some());
         let validated = stale.filter(|stale| {
             let Common { status, headers, .. } = &*stale.item.head.common;
             !as_it_came
+                && (can_slice || sliced.is_none())
                 && query.method != Method::POST
                 && status.is_success()
                 && has_validator(headers)
@@ -133,7 +144,8 @@ where
                 parts.extensions.remove::<hyper::ext::ReasonPhrase>();
                 tags.extend(stored.item.tags.iter().map(Bytes::copy_from_slice));
                 let content = stored.content();
-                return Ok(query.rule.admit(&query, parts, Payload::Whole(content), tags, how));
+                let answer = query.rule.admit(&query, parts, Payload::Whole(content), tags, how);
+                return Ok(common.slices.into_iter().fold(answer, into_head));
             }
             None if bodiless || matches!(parts.status.as_u16(), 204 | 304) => Payload::empty(),
             None => Payload::stream(body, fields::content_length(&parts.headers)),
@@ -148,7 +160,23 @@ where
             // The URL may be signed for this very method or range, so the next goes as it came.
             answer.share = Share::Uncacheable;
         }
-        Ok(answer)
+        let (common, old) = (
+            &answer.item.head.common,
+            sliced.as_ref().and_then(|old| Some((old.slices?, &old.headers))),
+        );
+        let is_stored = answer.share == Share::Store;
+        let slices = (can_slice && is_stored && common.status == StatusCode::OK)
+            .then(|| Slices::of(&common.headers, group.settings.max_entry, old))
+            .flatten();
+        if let Some((old, _)) = old.filter(|(old, _)| is_stored && slices != Some(*old)) {
+            tokio::spawn(
+                async move { group.remove_after_write(vec![Target::Tag(old.tag())]).await },
+            );
+        }
+        if let Some(own) = answer.item.head.own.as_mut().and_then(Arc::get_mut) {
+            own.went_as_it_came = as_it_came;
+        }
+        Ok(slices.into_iter().fold(answer, into_head))
     }
 
     fn take_approval(&mut self) -> Option<Approval> {
@@ -167,6 +195,15 @@ where
     fn describe(_: &S::Error) -> Fault {
         Fault::unexplained()
     }
+}
+
+/// Makes a new answer the head of `slices`. Its own body is given up.
+fn into_head(mut answer: Answer<Head>, slices: Slices) -> Answer<Head> {
+    if let Some(common) = Arc::get_mut(&mut answer.item.head.common) {
+        (common.slices, answer.body) = (Some(slices), Payload::empty());
+        answer.item.tags.add(&[slices.tag()]);
+    }
+    answer
 }
 
 /// Whether a redirect may be about what the key leaves out of the URL. Given to the other requests

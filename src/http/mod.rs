@@ -47,6 +47,7 @@ mod respond;
 mod route;
 mod rules;
 mod serve;
+mod slices;
 mod spelling;
 mod write;
 
@@ -54,7 +55,7 @@ mod write;
 pub use self::route::Route;
 pub use self::{
     key::Key,
-    policy::{Get, GetAndPost, Http},
+    policy::{Get, GetAndPost, Http, Sliced},
     remove::Location,
     rules::freshness::SetCookie,
 };

@@ -20,6 +20,7 @@ use super::{
         request::{Credentials, Facts},
         vary::Selection,
     },
+    slices::{Unsliceable, is_slice},
     spelling::tags_of_key,
 };
 use crate::{
@@ -39,6 +40,8 @@ pub struct Http<M = Get> {
     /// Unless they are empty, these take the place of `rule`.
     pub(super) routes: ArcSwap<Routes>,
     pub(super) post: Option<Post>,
+    /// Present if large responses are kept in slices.
+    pub(super) slices: Option<Unsliceable>,
     pub(super) methods: PhantomData<M>,
 }
 
@@ -80,9 +83,29 @@ pub struct Get;
 #[non_exhaustive]
 pub struct GetAndPost;
 
-/// Makes a request body of type `B` again after reading it.
+/// Marks a policy that keeps large responses in [slices](crate::Builder::slices). It makes requests of
+/// its own, so their body type must be `Default`.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Sliced;
+
+/// Makes request bodies of type `B`.
 pub trait Methods<B>: Send + Sync + 'static {
     fn rebuild(data: Bytes) -> Option<B>;
+
+    fn empty() -> Option<B> {
+        Self::rebuild(Bytes::new())
+    }
+}
+
+impl<B: Default> Methods<B> for Sliced {
+    fn rebuild(_: Bytes) -> Option<B> {
+        None
+    }
+
+    fn empty() -> Option<B> {
+        Some(B::default())
+    }
 }
 
 impl<B> Methods<B> for Get {
@@ -159,6 +182,20 @@ impl<M: Send + Sync + 'static> Rules for Http<M> {
 
     fn tags_of_key(&self, key: &[u8]) -> Vec<Bytes> {
         tags_of_key(key)
+    }
+
+    fn is_bulk(&self, key: &[u8]) -> bool {
+        is_slice(key)
+    }
+
+    fn varies_on(&self, head: &Head) -> Bytes {
+        let names = head
+            .common
+            .selection
+            .0
+            .iter()
+            .flat_map(|(name, _)| name.as_str().bytes().chain([b',']));
+        names.collect()
     }
 
     fn variant_name(&self, head: &Head) -> Bytes {
@@ -272,7 +309,11 @@ impl<M: Send + Sync + 'static> Rules for Http<M> {
     }
 
     fn decode_head(&self, bytes: Bytes, base: Tick) -> Result<Head, BoxError> {
-        Ok(Head::decode(bytes, base)?)
+        let head = Head::decode(bytes, base)?;
+        if head.common.slices.is_some() && self.slices.is_none() {
+            return Err("the response is in slices, which this node's group does not have".into());
+        }
+        Ok(head)
     }
 }
 
@@ -295,7 +336,8 @@ where
         query: &'a Query,
         stale: Stale<Http<M>>,
     ) -> BoxFuture<'a, Option<Prepared<Http<M>>>> {
-        if query.stamp.digest != query.rule.stamp.digest {
+        // Only the asker has the request that a slice is loaded with.
+        if query.stamp.digest != query.rule.stamp.digest || is_slice(key) {
             return Box::pin(std::future::ready(None));
         }
         let mut request = Request::new(query.body.clone().into());

@@ -159,46 +159,104 @@ fn shape(asked: Asked<'_>, response: &mut Response<Payload>) {
 
 fn narrow(asked: Asked<'_>, response: &mut Response<Payload>) {
     let (status, now) = (response.status(), date::unix(SystemTime::now()));
-    if !status.is_success() || status == StatusCode::PARTIAL_CONTENT {
-        return;
-    } else if asked.facts.conditional
+    let is_whole = status.is_success() && status != StatusCode::PARTIAL_CONTENT;
+    if is_whole
+        && asked.facts.conditional
         && conditional::is_not_modified(asked.headers, response.headers(), now)
     {
-        return empty(response, StatusCode::NOT_MODIFIED);
-    } else if status != StatusCode::OK
-        || asked.method != Method::GET
-        || !conditional::allows_range(asked.headers, response.headers(), now)
-    {
-        return;
+        empty(response, StatusCode::NOT_MODIFIED);
+    } else {
+        narrow_to_ranges(asked, response);
     }
-    let Some(length) = response.body().length() else { return };
-    let Some(ranges) = range::resolve(asked.headers, length) else { return };
-    let body = match (&ranges[..], response.body_mut()) {
-        ([], _) => {
+}
+
+pub(super) fn wants_range(asked: Asked<'_>, response: &HeaderMap) -> bool {
+    asked.facts.range
+        && asked.method == Method::GET
+        && conditional::allows_range(asked.headers, response, date::unix(SystemTime::now()))
+}
+
+pub(super) fn narrow_to_ranges(asked: Asked<'_>, response: &mut Response<Payload>) {
+    let is_wanted = response.status() == StatusCode::OK && wants_range(asked, response.headers());
+    let Some(length) = response.body().length().filter(|_| is_wanted) else { return };
+    let data = match (response.body(), range::resolve(asked.headers, length).as_deref()) {
+        (Payload::Whole(Content { data, .. }), _) => Some(data.clone()),
+        (_, Some([])) => None,
+        (_, Some([only])) if only.start <= MAX_SKIP => None,
+        _ => return,
+    };
+    let Some(pieces) = cut(asked, response, length) else { return };
+    let (body, length) = (
+        std::mem::replace(response.body_mut(), Payload::empty()),
+        pieces.iter().map(Piece::len).sum(),
+    );
+    *response.body_mut() = match (&pieces[..], data) {
+        ([only], Some(data)) => Payload::data(only.of(&data)),
+        ([Piece::Range(only)], None) => {
+            Payload::stream(Slice { body, wanted: only.clone() }, Some(length))
+        }
+        ([_, ..], Some(data)) => {
+            let frames = pieces
+                .into_iter()
+                .map(move |piece| Ok::<_, Infallible>(Frame::data(piece.of(&data))));
+            Payload::stream(StreamBody::new(futures::stream::iter(frames)), Some(length))
+        }
+        _ => Payload::empty(),
+    };
+}
+
+/// A part of a partial response's body.
+pub(super) enum Piece {
+    Text(Bytes),
+    /// Of the whole body.
+    Range(Range<u64>),
+}
+
+impl Piece {
+    pub(super) fn len(&self) -> u64 {
+        match self {
+            Self::Text(text) => text.len() as u64,
+            Self::Range(range) => range.end - range.start,
+        }
+    }
+
+    pub(super) fn of(&self, whole: &Bytes) -> Bytes {
+        match self {
+            Self::Text(text) => text.clone(),
+            Self::Range(range) => slice(whole, range),
+        }
+    }
+}
+
+/// Gives a 200 whose body has this `length` the head of a 206 or a 416, and returns what its body is
+/// now to be. `None` if the request's ranges are to be ignored.
+pub(super) fn cut(
+    asked: Asked<'_>,
+    response: &mut Response<Payload>,
+    length: u64,
+) -> Option<Vec<Piece>> {
+    let pieces = match &range::resolve(asked.headers, length)?[..] {
+        [] => {
             empty(response, StatusCode::RANGE_NOT_SATISFIABLE);
             // A cache further on must not keep the refusal as the URL's response.
             response.headers_mut().remove(header::CDN_CACHE_CONTROL);
             set(response, header::CACHE_CONTROL, "no-store".into());
-            return set(response, header::CONTENT_RANGE, format!("bytes */{length}"));
+            set(response, header::CONTENT_RANGE, format!("bytes */{length}"));
+            return Some(Vec::new());
         }
-        ([only], Payload::Whole(content)) => Payload::data(slice(&content.data, only)),
-        ([only], _) if only.start > MAX_SKIP => return,
-        ([only], body) => {
-            let body = std::mem::replace(body, Payload::empty());
-            Payload::stream(Slice { body, wanted: only.clone() }, Some(only.end - only.start))
+        [only] => {
+            set(response, header::CONTENT_RANGE, content_range(only, length));
+            vec![Piece::Range(only.clone())]
         }
-        (several, Payload::Whole(Content { data, .. })) => {
-            let data = data.clone();
-            multipart(response, &data, several)
-        }
-        _ => return,
+        several => multipart(response, length, several),
     };
-    if let [only] = &ranges[..] {
-        set(response, header::CONTENT_RANGE, content_range(only, length));
-    }
-    response.headers_mut().insert(header::CONTENT_LENGTH, body.length().unwrap_or(0).into());
+    response
+        .headers_mut()
+        .insert(header::CONTENT_LENGTH, pieces.iter().map(Piece::len).sum::<u64>().into());
     response.headers_mut().remove(header::TRANSFER_ENCODING);
-    (*response.status_mut(), *response.body_mut()) = (StatusCode::PARTIAL_CONTENT, body);
+    response.extensions_mut().remove::<hyper::ext::ReasonPhrase>();
+    *response.status_mut() = StatusCode::PARTIAL_CONTENT;
+    Some(pieces)
 }
 
 /// The most bytes of a stream that are read and thrown away to reach a range.
@@ -228,27 +286,25 @@ fn content_range(range: &Range<u64>, length: u64) -> String {
 }
 
 /// The part of `data` that is within `range`.
-fn slice(data: &Bytes, range: &Range<u64>) -> Bytes {
+pub(super) fn slice(data: &Bytes, range: &Range<u64>) -> Bytes {
     let within = |at: u64| usize::try_from(at).unwrap_or(usize::MAX).min(data.len());
     data.slice(within(range.start)..within(range.end))
 }
 
-fn multipart(response: &mut Response<Payload>, data: &Bytes, ranges: &[Range<u64>]) -> Payload {
+fn multipart(response: &mut Response<Payload>, length: u64, ranges: &[Range<u64>]) -> Vec<Piece> {
     let boundary = format!("{:032x}", fastrand::u128(..));
     let kind = response.headers().get(header::CONTENT_TYPE);
     let kind =
         kind.map(|kind| [b"Content-Type: ", kind.as_bytes(), b"\r\n"].concat()).unwrap_or_default();
-    let mut chunks = Vec::<Bytes>::new();
+    let mut pieces = Vec::new();
     for range in ranges {
-        let span = format!("Content-Range: {}\r\n\r\n", content_range(range, data.len() as u64));
+        let span = format!("Content-Range: {}\r\n\r\n", content_range(range, length));
         let head = [format!("\r\n--{boundary}\r\n").as_bytes(), &kind, span.as_bytes()].concat();
-        chunks.extend([head.into(), slice(data, range)]);
+        pieces.extend([Piece::Text(head.into()), Piece::Range(range.clone())]);
     }
-    chunks.push(format!("\r\n--{boundary}--\r\n").into());
+    pieces.push(Piece::Text(format!("\r\n--{boundary}--\r\n").into()));
     set(response, header::CONTENT_TYPE, format!("multipart/byteranges; boundary={boundary}"));
-    let length = chunks.iter().map(|chunk| chunk.len() as u64).sum();
-    let frames = chunks.into_iter().map(|chunk| Ok::<_, Infallible>(Frame::data(chunk)));
-    Payload::stream(StreamBody::new(futures::stream::iter(frames)), Some(length))
+    pieces
 }
 
 /// One range of a body that is still arriving.

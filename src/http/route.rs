@@ -11,7 +11,7 @@ use http_body::Body;
 use super::{
     cookies::fits,
     key::KeyRules,
-    policy::Http,
+    policy::{Http, Methods},
     rules::{freshness::Options, reference::normalise},
     serve::serve,
 };
@@ -33,6 +33,8 @@ pub(super) struct Rule {
     pub(super) always_vary: Vec<HeaderName>,
     pub(super) predicates: Predicates,
     pub(super) leaves_entries_on_write: bool,
+    /// It makes no slices, even in a group that has them.
+    pub(super) keeps_whole: bool,
     pub(super) stamp: Stamp,
     /// Patterns, of which one must fit unless there is none.
     hosts: Vec<String>,
@@ -121,6 +123,13 @@ impl Route {
         })))
     }
 
+    /// Has large responses stream through.
+    #[must_use]
+    pub fn without_slices(mut self) -> Self {
+        Arc::make_mut(&mut self.0).keeps_whole = true;
+        self
+    }
+
     /// What stands for the rule on every member.
     pub fn digest(&self) -> u64 {
         self.0.stamp.digest
@@ -139,17 +148,24 @@ impl fmt::Debug for Route {
 }
 
 #[doc(hidden)]
-impl ClusterCacheLayer<Http> {
+impl<M: Send + Sync + 'static> ClusterCacheLayer<Http<M>> {
     /// The last route is for requests that no other matches.
     pub fn set_routes(&self, routes: impl IntoIterator<Item = Route>) {
         let current: Vec<_> = routes.into_iter().map(|route| route.0).collect();
         let (old, mut forms) = (self.group.policy.routes.load_full(), Vec::<Arc<Rule>>::new());
-        for rule in current.iter().chain(&old.forms) {
+        // Another member, or an earlier run, may have one of these.
+        let plain = [true, false].map(|ignore_host| {
+            Arc::new(Rule {
+                keys: KeyRules { ignore_host, ..KeyRules::default() },
+                ..Rule::default()
+            })
+        });
+        for rule in current.iter().chain(&plain).chain(&old.forms) {
             if !forms.iter().any(|known| known.keys.spells_urls_as(&rule.keys)) {
                 forms.push(rule.clone());
             }
         }
-        forms.truncate(current.len() + MAX_RETIRED);
+        forms.truncate(current.len() + plain.len() + MAX_RETIRED);
         self.group.policy.routes.store(Arc::new(Routes { current, forms }));
     }
 
@@ -157,6 +173,7 @@ impl ClusterCacheLayer<Http> {
     #[inline]
     pub fn serve_route<S, B>(&self, route: &Route, inner: &S, request: Request<B>) -> Replying<S, B>
     where
+        M: Methods<B>,
         S: HttpService<B>,
         B: Body<Error: Into<BoxError>> + Send + 'static,
     {

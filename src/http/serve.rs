@@ -15,6 +15,7 @@ use super::{
     respond::{self, Asked},
     route::Rule,
     rules::{fields, range, request::Facts},
+    slices::{self, Source},
     write::write,
 };
 use crate::{
@@ -171,6 +172,7 @@ fn hit<M: Send + Sync + 'static>(
         let (head, terms) = (&entry.item.head, &entry.item.head.common.terms);
         let standing = rule.options.standing(&asked.facts.directives, terms, &entry.item.life, now);
         (standing == Standing::Fresh
+            && head.common.slices.is_none()
             && terms.admits(asked.facts.credentials)
             && rule.stamp.accepts(head.common.stamp))
         .then(|| respond::hit(asked, head, Payload::Whole(entry.content()), now))
@@ -209,8 +211,10 @@ async fn miss<M: Methods<B>, S: HttpService<B>, B: Send + 'static>(
     let (group, key, query) = (load.group.clone(), load.key.clone(), load.query.clone());
     let directives = query.facts.directives;
     let limit = group.settings.max_entry as u64;
-    let out_of_reach =
-        query.facts.range && range::first_byte(&query.headers).is_some_and(|at| at > limit);
+    let source = Source::of(&load);
+    let out_of_reach = query.facts.range
+        && (source.is_none() || query.rule.keeps_whole)
+        && range::first_byte(&query.headers).is_some_and(|at| at > limit);
     let outcome = if directives.only_if_cached || directives.no_store || out_of_reach {
         // These must not fill the cache, but what the owner already has will do.
         let peek =
@@ -232,19 +236,29 @@ async fn miss<M: Methods<B>, S: HttpService<B>, B: Send + 'static>(
         group.read(key, query.clone(), Requester::Caller(load), Read::new(Want::Read)).await
     };
     let asked = Asked { method: &query.method, headers: &query.headers, facts: &query.facts };
-    let response =
-        match outcome.map_err(|unanswered| (unanswered.outage(), unanswered.into_failure())) {
-            Ok(answer) => {
-                let for_outer = is_enclosed.then(|| query.rule.for_outer(&answer, group.clock));
-                let mut response = respond::answer(asked, answer, group.clock.now());
-                for_outer.into_iter().for_each(|more| response.extensions_mut().extend(more));
-                hold(approver, &mut response);
-                response
+    let response = match outcome
+        .map_err(|unanswered| (unanswered.outage(), unanswered.into_failure()))
+    {
+        Ok(answer) => {
+            let for_outer = is_enclosed.then(|| query.rule.for_outer(&answer, group.clock));
+            let may_be_large = answer.item.head.common.slices.is_some()
+                || !matches!(answer.body, Payload::Whole(_))
+                    && (query.facts.range || !answer.share.is_private());
+            let large = source.filter(|_| may_be_large).map(|source| (source, answer.item.clone()));
+            let facts = Facts { range: query.facts.range && large.is_none(), ..query.facts };
+            let mut response =
+                respond::answer(Asked { facts: &facts, ..asked }, answer, group.clock.now());
+            for_outer.into_iter().for_each(|more| response.extensions_mut().extend(more));
+            hold(approver, &mut response);
+            if let Some((source, head)) = large {
+                return Box::pin(slices::complete(source, head, response)).await;
             }
-            Err((Some(outage), _)) => respond::outage(outage),
-            Err((_, (_, Some(error)))) => return Err(error),
-            Err((_, (fault, None))) => respond::failure(&fault.failure),
-        };
+            response
+        }
+        Err((Some(outage), _)) => respond::outage(outage),
+        Err((_, (_, Some(error)))) => return Err(error),
+        Err((_, (fault, None))) => respond::failure(&fault.failure),
+    };
     Ok(response.map(ResponseBody::cached))
 }
 

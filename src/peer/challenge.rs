@@ -119,7 +119,7 @@ mod tests {
     /// Released members check these, so they must not change.
     #[test]
     fn proofs_are_byte_exact() {
-        let hello = Hello { cluster: "c".into(), member: "m".into(), run: 7, level: 2 };
+        let hello = Hello { cluster: "c".into(), member: "m".into(), run: 7, level: 2, log: None };
         let [nonce, challenge] = ["n", "x"].map(HeaderValue::from_static);
         let (transcript, token) = (
             Transcript { caller: &hello, nonce: &nonce, challenge: &challenge },

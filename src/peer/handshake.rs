@@ -17,6 +17,7 @@ const CLUSTER: HeaderName = HeaderName::from_static("cluster-cache-cluster");
 const MEMBER: HeaderName = HeaderName::from_static("cluster-cache-member");
 const RUN: HeaderName = HeaderName::from_static("cluster-cache-run");
 const LEVEL: HeaderName = HeaderName::from_static("cluster-cache-level");
+const LOG: HeaderName = HeaderName::from_static("cluster-cache-log");
 pub(crate) const TOKEN: HeaderName = HeaderName::from_static("cluster-cache-token");
 
 /// The text of a 401. A caller tells a member of the first release from a stranger by it.
@@ -42,6 +43,8 @@ pub(crate) struct Hello {
     pub(crate) run: u64,
     /// Which additions to the wire it knows. A member that does not say is at 1.
     pub(crate) level: u8,
+    /// The id of its invalidation log, if that is on a disk and so outlives the run.
+    pub(crate) log: Option<u64>,
 }
 
 impl Hello {
@@ -58,6 +61,8 @@ impl Hello {
             [(WIRE, VERSION), (CLUSTER, &self.cluster), (MEMBER, &self.member), (RUN, &run)];
         let level = self.level.to_string();
         let fields = fields.into_iter().chain((self.level > 1).then_some((LEVEL, &*level)));
+        let log = self.log.map(|log| format!("{log:016x}"));
+        let fields = fields.chain(log.as_deref().map(|log| (LOG, log)));
         fields.filter_map(|(name, text)| Some((name, text.parse().ok()?))).collect()
     }
 
@@ -66,7 +71,8 @@ impl Hello {
         let text = |name| headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or("");
         let (run, level) =
             (u64::from_str_radix(text(RUN), 16).unwrap_or(0), text(LEVEL).parse().unwrap_or(1));
-        Self { cluster: text(CLUSTER).into(), member: text(MEMBER).into(), run, level }
+        let log = u64::from_str_radix(text(LOG), 16).ok();
+        Self { cluster: text(CLUSTER).into(), member: text(MEMBER).into(), run, level, log }
     }
 
     /// Reads the other side's hello, or says why the two cannot work together.

@@ -203,7 +203,9 @@ fn version_1_is_byte_exact() {
 #[test]
 fn the_handshake_is_byte_exact() {
     let lines = |level| {
-        let headers = Hello { cluster: "c".into(), member: "n1".into(), run: 255, level }.headers();
+        let headers =
+            Hello { cluster: "c".into(), member: "n1".into(), run: 255, level, log: None }
+                .headers();
         let line =
             |(name, value): (_, &http::HeaderValue)| format!("{name}: {}", value.to_str().unwrap());
         headers.iter().map(line).collect::<Vec<_>>().join("\n")

@@ -21,7 +21,7 @@ use crate::{
         AnyGroup,
         tier::{Kept, Pushed},
     },
-    entry::{Tags, Target},
+    entry::{Effect, Tags, Target},
     peer::message::Mark,
     removals::{Bringing, Cause, Hashing, Removals, Validity, Watch},
     stats::Limit,
@@ -124,6 +124,9 @@ impl Follower {
         let (place, (is_complete, events)) =
             self.partition.run::<(bool, Vec<Vec<u8>>)>(connection, sync).await?;
         let is_whole = is_complete && applied.is_some();
+        if applied.is_none() {
+            self.catch_disk_up(connection).await?;
+        }
         self.mark((!is_whole).then(|| place.clone()));
         if !is_whole && (applied.is_some() || self.went_without.load(SeqCst)) {
             self.lose_events(turn, &place).await;
@@ -133,8 +136,39 @@ impl Follower {
             let place = Place { number, ..place.clone() };
             self.apply(turn, place, &Event::decode(event.into()), None).await;
         }
-        self.progress.lock().applied = Some(place);
+        self.note_applied(place);
         self.generation.store(connection.generation, SeqCst);
+        Ok(())
+    }
+
+    fn note_applied(&self, place: Place) {
+        let Partition { client, name, .. } = &self.partition;
+        if self.progress.lock().applied.replace(place.clone()).as_ref() != Some(&place) {
+            client
+                .node
+                .disk
+                .iter()
+                .for_each(|disk| disk.set_place(name, &place.epoch, place.number));
+        }
+    }
+
+    /// Applies to the disk what was removed since the last run. Nothing is read from it before this.
+    async fn catch_disk_up(&self, connection: &Connection) -> Result<(), String> {
+        let (node, group) = (&self.partition.client.node, &self.followed.name);
+        let Some(disk) = &node.disk else { return Ok(()) };
+        if let Some((epoch, number)) = disk.last_place(&self.partition.name) {
+            let sync = Operation::Sync { from: Place { epoch, number } };
+            let (_, (is_complete, events)) =
+                self.partition.run::<(bool, Vec<Vec<u8>>)>(connection, sync).await?;
+            if is_complete {
+                for event in events.into_iter().map(|event| Event::decode(event.into())) {
+                    disk.remove(group, &event.targets, event.effect).await;
+                }
+                return Ok(());
+            }
+            self.followed.count(Limit::RedisLog);
+        }
+        disk.remove(group, &[Target::All], Effect::Remove).await;
         Ok(())
     }
 
@@ -211,7 +245,7 @@ impl Follower {
             let pushed = value.map(|kept| Pushed { kept, own, is_latest: &is_latest });
             group.invalidate(&event.targets, event.effect, pushed).await;
         }
-        self.progress.lock().applied = Some(place);
+        self.note_applied(place);
     }
 
     /// Tells the barrier how far peers must have got, and whether an outsider writes.

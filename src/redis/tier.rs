@@ -201,6 +201,10 @@ impl Tier for RedisTier {
         })
     }
 
+    fn is_following(&self, key: &[u8]) -> bool {
+        self.followers[self.index_of(key)].has_seen_log()
+    }
+
     fn has_outside_writers(&self) -> bool {
         self.client.has_outside_writers()
     }

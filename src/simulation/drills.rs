@@ -8,6 +8,7 @@ use tokio::time::sleep;
 use super::{
     callers::{Got, perform, read, read_many, read_slowly, url, write},
     checker::{Visitor, Write},
+    drive::Drive,
     faults::crash,
     index_of, millis, one_in, secs,
     source::Name,
@@ -29,6 +30,7 @@ pub(super) async fn any(world: &World) {
         batch(world, cache).await;
     }
     match fastrand::u8(..9) {
+        _ if world.setup.disks && one_in(2) => fleet_crash(world).await,
         8 => soft_removal(world).await,
         0 => unrelated_writes(world).await,
         1 => restart(world).await,
@@ -163,6 +165,43 @@ async fn restart(world: &World) {
     join_all(keys.iter().map(|key| read(world, bystander, key))).await;
     let lost = (bystander.stats().misses - misses) as usize;
     world.measure("entries that another member's restart cost a bystander", lost, 0);
+}
+
+/// One member misses a removal, and then every other dies too. They come back in any order.
+async fn fleet_crash(world: &World) {
+    let (mut nodes, [kept, removed]) = (world.nodes(), [(); 2].map(|()| new_key(world, 'q', 1)));
+    let is_in_use = |node: &Node| node.cluster.disk().is_some_and(|disk| disk.problem.is_none());
+    let all_are_known = nodes.iter().all(is_in_use) && world.state().drives.len() == nodes.len();
+    for key in [&kept, &removed] {
+        read_all(world, &nodes, key, 1).await;
+    }
+    sleep(millis(1100)).await;
+    fastrand::shuffle(&mut nodes);
+    let boots = world.state().drives.values().map(Drive::boots).sum::<u32>();
+    crash(world, nodes[0].index, true).await;
+    if let Some(writer) = nodes.get(1) {
+        write(world, writer, "remove", &removed).await;
+    }
+    join_all(nodes.iter().skip(1).map(|node| crash(world, node.index, true))).await;
+    fastrand::shuffle(&mut nodes);
+    for node in &nodes {
+        world.start_node(node.index);
+        join_all(world.nodes().iter().map(|node| read(world, node, &removed))).await;
+        sleep(up_to(300)).await;
+    }
+    sleep(secs(2)).await;
+    let loads = world.loads_of(&kept);
+    for key in [&kept, &removed] {
+        read_all(world, &world.nodes(), key, 1).await;
+    }
+    // Entries are not synced, so a power failure may cost any of them.
+    if all_are_known && boots == world.state().drives.values().map(Drive::boots).sum::<u32>() {
+        world.measure(
+            "loads of an entry on disk after every process was killed",
+            world.loads_of(&kept) - loads,
+            0,
+        );
+    }
 }
 
 async fn lost_owner(world: &World) {

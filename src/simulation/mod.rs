@@ -7,6 +7,7 @@
 mod callers;
 mod checker;
 mod drills;
+mod drive;
 mod faults;
 #[allow(dead_code, unreachable_pub, reason = "other tests use the rest")]
 #[path = "../../tests/support/network.rs"]
@@ -133,7 +134,12 @@ fn stalled_readers_take_no_more_memory_than_is_promised() {
         let mut readers = 0;
         let allocated = allocation_counter::measure(|| {
             runtime.unwrap().block_on(async {
-                let setup = Setup { pages: true, redis: false, ..Setup::random(Pace::Simulated) };
+                let setup = Setup {
+                    pages: true,
+                    redis: false,
+                    disks: false,
+                    ..Setup::random(Pace::Simulated)
+                };
                 let world = World::new(setup);
                 readers = drills::stalled_readers(&world).await;
                 drills::charges_return_to_zero(&world).await;
@@ -163,7 +169,7 @@ fn the_promises_hold_on_real_threads_and_sockets() {
         let runtime = runtime::Builder::new_multi_thread().worker_threads(4).enable_all().build();
         let history = runtime.unwrap().block_on(async {
             let mut setup = Setup::random(Pace::Real);
-            (setup.pages, setup.redis) = (seed % 2 == 1, seed % 4 > 1);
+            (setup.pages, setup.redis, setup.disks) = (seed % 2 == 1, seed % 4 > 1, seed % 3 == 0);
             let (world, mut callers) = (World::new(setup), Vec::new());
             for _ in 0..4 {
                 callers.push(chaos(&world, 500, 8, 1).await);

@@ -10,12 +10,13 @@ use std::{
 use axum::body::Body;
 use http::{Request, Response};
 use parking_lot::{Mutex, MutexGuard};
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 use tower::{Layer, ServiceExt, service_fn, util::BoxCloneSyncService};
 
 use super::{
     checker::{History, Measure, Run, Step},
+    drive::Drive,
     millis,
     network::Network,
     one_in,
@@ -25,7 +26,7 @@ use super::{
 };
 use crate::{
     Builder, Cluster, ClusterBuilder, ClusterCacheLayer, CompanionLayer, PeerService, Policy, Ring,
-    Stats,
+    Stats, disk,
     http::{Http, RequestBody},
     peer::LinkBody,
     value::{Cache, Text},
@@ -59,6 +60,7 @@ pub(super) struct Setup {
     pub(super) redis: bool,
     /// An outsider writes to Redis at any time, and the members are told so.
     pub(super) outside_writers: bool,
+    pub(super) disks: bool,
 }
 
 impl Setup {
@@ -74,6 +76,7 @@ impl Setup {
             log_bytes: [600, 10_000, 1 << 20][fastrand::usize(..3)],
             redis: one_in(3),
             outside_writers: fastrand::bool(),
+            disks: one_in(3),
         }
     }
 }
@@ -114,6 +117,8 @@ pub(super) struct State {
     /// The runs that have not ended, by node. One that is shutting down is still here.
     pub(super) nodes: BTreeMap<usize, Node>,
     pub(super) outsider: Option<Node>,
+    /// By node. They outlive its runs.
+    pub(super) drives: BTreeMap<usize, Drive>,
     /// What the members should be. Each node hears of a change in its own time.
     pub(super) listed: BTreeSet<usize>,
     /// The nodes that have ever been given the time to say goodbye.
@@ -200,12 +205,19 @@ impl World {
         if state.nodes.contains_key(&index) {
             return;
         }
-        let builder = Cluster::builder(format!("n{index}"))
+        let mut builder = Cluster::builder(format!("n{index}"))
             .peers(state.members(index))
             .secret("only for tests")
             .ring(Ring::with_points(8))
             .invalidation_log(self.setup.log_bytes)
             .transport("memory", self.network.from(index));
+        if self.setup.disks {
+            let latency = if self.setup.pace == Pace::Real { 1 } else { 8 };
+            let drive = state.drives.entry(index).or_insert_with(|| Drive::new(latency)).clone();
+            builder = builder.open_disk(|hello, clock, log_bytes| {
+                Ok(disk::open(Ok(Arc::new(drive)), 16 << 20, hello, clock, log_bytes))
+            });
+        }
         state.runs += 1;
         let (node, service) = self.build(index, state.runs, builder);
         self.listen(node.cluster.id(), service);
@@ -278,11 +290,22 @@ impl World {
     pub(super) async fn stop_node(self, index: usize, deadline: Duration) {
         let Some(node) = self.state().nodes.get(&index).cloned() else { return };
         self.state().stopped.extend((!deadline.is_zero()).then_some(index));
-        node.cluster.shutdown(deadline).await;
+        if deadline.is_zero() && self.setup.disks {
+            self.state().drives.entry(index).and_modify(|drive| drive.kill(fastrand::bool()));
+            // It would wait for its disk.
+            let _cut_short = timeout(Duration::ZERO, node.cluster.shutdown(deadline)).await;
+            node.cluster.node().tasks.stop();
+            while !node.cluster.node().is_closed() {
+                sleep(millis(1)).await;
+            }
+        } else {
+            node.cluster.shutdown(deadline).await;
+        }
         let mut state = self.state();
         if state.nodes.get(&index).is_some_and(|current| current.run == node.run) {
             self.network.hosts.close(node.cluster.id());
             state.nodes.remove(&index);
+            state.drives.entry(index).and_modify(|drive| drive.kill(false));
             let knows = |other: &Node| other.has_met(&node) && node.has_met(other);
             state.had_strangers = state.had_strangers || !state.nodes.values().all(knows);
         }

@@ -33,6 +33,8 @@ pub struct Entry<H> {
     pub(super) slot: AtomicU32,
     pub(super) uses: AtomicU8,
     pub(super) hot: AtomicBool,
+    /// It is one of many that make up a large result.
+    pub(crate) is_bulk: bool,
 }
 
 impl<H> Entry<H> {
@@ -45,6 +47,7 @@ impl<H> Entry<H> {
             slot: AtomicU32::new(u32::MAX),
             uses: AtomicU8::new(0),
             hot: AtomicBool::new(false),
+            is_bulk: false,
         }
     }
 
@@ -75,6 +78,7 @@ impl<H> Entry<H> {
             slot: AtomicU32::new(u32::MAX),
             uses: AtomicU8::new(self.uses()),
             hot: AtomicBool::new(self.is_hot()),
+            is_bulk: self.is_bulk,
         }
     }
 

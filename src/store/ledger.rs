@@ -1,7 +1,8 @@
 //! The single-threaded core of the store: what is in it, what that weighs, and what goes next.
 //!
 //! Frequency-based eviction is S3-FIFO. A new entry waits in a short probation queue, and moves
-//! to the protected queue if it is read there, or if it returns soon after being evicted.
+//! to the protected queue if it is read there, or if it returns soon after being evicted. Slices
+//! have a queue to themselves, which only takes memory from the others up to its share.
 
 use std::{
     collections::BTreeSet,
@@ -14,6 +15,8 @@ use crate::{stats::StoreStats, time::Tick};
 const NIL: u32 = u32::MAX;
 /// Probation may hold one part in this many before it gives up entries.
 const PROBATION_SHARE: usize = 10;
+/// The same for slices.
+const BULK_SHARE: usize = 4;
 
 #[derive(Debug)]
 struct Node<H> {
@@ -41,8 +44,8 @@ impl Default for Queue {
 /// The owned entries, or the hot copies.
 #[derive(Debug, Default)]
 struct Part {
-    /// Probation, then protected.
-    queues: [Queue; 2],
+    /// Probation, protected, and bulk.
+    queues: [Queue; 3],
     ghosts: Ghosts,
     items: usize,
     evictions: u64,
@@ -51,7 +54,7 @@ struct Part {
 
 impl Part {
     fn bytes(&self) -> usize {
-        self.queues[0].bytes + self.queues[1].bytes
+        self.queues.iter().map(|queue| queue.bytes).sum()
     }
 }
 
@@ -233,10 +236,14 @@ impl<H> Ledger<H> {
         let mut reprieves = if self.sizing.eviction == Eviction::Frequency { 1024 } else { 0 };
         loop {
             let part = &self.parts[index];
-            let [probation, protected] = &part.queues;
+            let [probation, protected, bulk] = &part.queues;
+            let rest = probation.bytes + protected.bytes;
+            let is_bulk = rest == 0 || bulk.bytes * BULK_SHARE > part.bytes();
             let on_probation =
-                protected.oldest == NIL || probation.bytes * PROBATION_SHARE > part.bytes();
-            let slot = if on_probation { probation.oldest } else { protected.oldest };
+                !is_bulk && (protected.oldest == NIL || probation.bytes * PROBATION_SHARE > rest);
+            let slot = [protected, probation, bulk]
+                [usize::from(on_probation) + 2 * usize::from(is_bulk)]
+            .oldest;
             let entry = self.get(slot as usize)?.clone();
             if entry.uses() == 0 || reprieves == 0 {
                 if on_probation {
@@ -265,8 +272,10 @@ impl<H> Ledger<H> {
 
     fn queue_of(&mut self, slot: u32) -> (&mut Queue, &mut [Node<H>]) {
         let node = &self.nodes[slot as usize];
-        let hot = node.entry.as_ref().is_some_and(|entry| entry.is_hot());
-        (&mut self.parts[usize::from(hot)].queues[usize::from(node.protected)], &mut self.nodes)
+        let (hot, is_bulk) =
+            node.entry.as_ref().map_or((false, false), |entry| (entry.is_hot(), entry.is_bulk));
+        let queue = if is_bulk { 2 } else { usize::from(node.protected) };
+        (&mut self.parts[usize::from(hot)].queues[queue], &mut self.nodes)
     }
 
     fn link(&mut self, slot: u32) {

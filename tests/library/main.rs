@@ -10,6 +10,8 @@ mod axum_apps;
 mod batches;
 mod bodies;
 mod clients;
+#[cfg(all(unix, feature = "disk"))]
+mod disk;
 mod flights;
 #[cfg(feature = "go")]
 mod go_dialects;
@@ -35,6 +37,7 @@ mod ring;
 mod scale;
 mod security;
 mod shield;
+mod slices;
 mod soft_removal;
 mod transports;
 mod turns;

@@ -5,6 +5,7 @@ mod support;
 
 mod clients;
 mod commands;
+mod disk;
 mod django;
 mod fleet;
 mod forwarding;
@@ -112,12 +113,13 @@ impl Proxy {
         self.process = Self::launch(&self.words, self.port).await;
     }
 
-    /// Three members that have found each other.
+    /// Three members that have found each other. `NODE` in the flags stands for each one's id.
     async fn fleet(origin: u16, flags: &str) -> Vec<Self> {
         let ports = [free_port(), free_port(), free_port()];
         let peers = [0, 1, 2].map(|n| format!("n{n}=http://127.0.0.1:{}", ports[n])).join(",");
         let mut fleet = Vec::new();
         for (n, port) in ports.into_iter().enumerate() {
+            let flags = flags.replace("NODE", &format!("n{n}"));
             fleet.push(
                 Self::start(
                     origin,

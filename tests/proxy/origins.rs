@@ -250,3 +250,29 @@ async fn hundreds_of_header_lines_pass_both_ways() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_tunnel_ends_once_one_side_has_closed_and_the_other_is_silent() {
+    let (port, _origin) = scripted(async |mut socket, _| {
+        read_head(&mut socket).await?;
+        socket
+            .write_all(b"HTTP/1.1 101 X\r\nconnection: upgrade\r\nupgrade: websocket\r\n\r\n")
+            .await
+            .ok()?;
+        socket.read_to_end(&mut Vec::new()).await.ok()?;
+        socket.write_all(b"last words").await.ok()?;
+        std::future::pending().await
+    })
+    .await;
+    let proxy = Proxy::start(port, "--client-timeout 2s").await;
+    let mut socket = connect(
+        proxy.port,
+        "GET / HTTP/1.1\r\nhost: a\r\nconnection: upgrade\r\nupgrade: websocket\r\n\r\n",
+    )
+    .await;
+    read_head(&mut socket).await.unwrap();
+    socket.shutdown().await.unwrap();
+    let mut rest = String::new();
+    tokio::time::timeout(secs(30), socket.read_to_string(&mut rest)).await.unwrap().unwrap();
+    assert_eq!(rest, "last words");
+}

@@ -112,3 +112,27 @@ async fn certificates_follow_their_files() {
     eventually("the old authority was dropped", async || front.get("POST /").await.status == 502)
         .await;
 }
+
+#[tokio::test]
+async fn a_rule_that_comes_back_starts_cold() {
+    let (old, new, folder) =
+        (Origin::named("old").await, Origin::named("new").await, Folder::new());
+    let route = |origin: &Origin, more: &str| {
+        folder.write(
+            "c.toml",
+            format!(
+                "default-ttl = '1h'\n[[route]]\npath = '/*'\norigin = '{}'\n{more}",
+                origin.url()
+            ),
+        )
+    };
+    let proxy = Proxy::start(0, &format!("--config {}", route(&old, "preserve-host = true"))).await;
+    assert_eq!(proxy.get("/a").await.text(), "old for shop.test");
+    for more in ["", "preserve-host = true"] {
+        route(&new, more);
+        proxy.reload().await;
+    }
+    assert_eq!(proxy.get("/a").await.text(), "new for shop.test");
+    route(&new, "[[route]]\npath = ['/*']\norigin = 'http://127.0.0.1:1'");
+    assert!(proxy.reload().await.contains("line 5: route 1 has the same host and path"));
+}

@@ -55,3 +55,25 @@ async fn with_no_top_level_origin_other_requests_get_a_404() {
         (200, 404)
     );
 }
+
+#[tokio::test]
+async fn a_write_reaches_entries_whose_keys_have_the_host_on_any_route_and_member() {
+    let origin = Origin::start(async |request: Request| match request.method().as_str() {
+        "POST" => respond(303, "location: /p/a", ""),
+        _ => respond(200, FRESH, ""),
+    })
+    .await;
+    let folder = Folder::new();
+    folder.write("n0", "");
+    for other in ["n1", "n2"] {
+        folder.write(other, "[[route]]\npath = '/p/*'\npreserve-host = true");
+    }
+    let fleet =
+        Proxy::fleet(origin.port, &format!("--config {}/NODE", folder.0.path().display())).await;
+    for writer in &fleet {
+        let host = format!("host: {HOST}:");
+        assert!(fetch(fleet[1].port, "/p/a", &host).await.cache().starts_with("fwd"));
+        assert!(fleet[1].get("/p/a").await.cache().starts_with("hit"));
+        writer.get("POST /admin/edit").await;
+    }
+}

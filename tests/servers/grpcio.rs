@@ -10,7 +10,7 @@ use crate::support::{shop::*, site::Mode};
 async fn python_gets_cached_replies_errors_and_removals() {
     let shops = Shops::start(Mode::OwnerLoads, |builder| builder).await;
     for edition in [1, 5] {
-        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/servers/grpcio_client.py");
+        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/servers/grpcio_client.py");
         let output = Command::new("/usr/bin/python3")
             .arg(script)
             .args(&shops.addresses)

@@ -3,6 +3,7 @@
 #![allow(dead_code, unused_imports, reason = "each test binary uses a part")]
 
 pub mod certificates;
+pub mod file;
 pub mod network;
 pub mod process;
 pub mod redis;

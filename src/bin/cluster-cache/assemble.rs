@@ -2,7 +2,12 @@
 
 use std::sync::Arc;
 
-use cluster_cache::{Cluster, ClusterCacheLayer, admin::Admin, env::ClusterSettings, http::Http};
+use cluster_cache::{
+    Cluster, ClusterCacheLayer,
+    admin::Admin,
+    env::ClusterSettings,
+    http::{Http, Sliced},
+};
 use rustls::{
     ServerConfig,
     crypto::aws_lc_rs::default_provider,
@@ -54,6 +59,8 @@ fn cluster(settings: &Settings) -> Result<Cluster> {
         redis_ca: settings.redis_ca,
         redis_cert: settings.redis_cert,
         redis_key: settings.redis_key,
+        disk: settings.disk,
+        disk_size: settings.disk_size,
         require_challenge: settings.require_challenge,
         cluster_name: Some(settings.cluster_name),
         listen: Some(settings.listen),
@@ -65,8 +72,9 @@ fn cluster(settings: &Settings) -> Result<Cluster> {
 }
 
 /// What all routes share. `rule.rs` has the rest.
-fn cache(cluster: &Cluster, settings: &Settings) -> Result<ClusterCacheLayer<Http>> {
+fn cache(cluster: &Cluster, settings: &Settings) -> Result<ClusterCacheLayer<Http<Sliced>>> {
     let mut cache = ClusterCacheLayer::http(cluster, "http")
+        .slices()
         .memory(settings.memory)
         .load_timeout(settings.load_timeout())
         .max_loads(settings.max_loads)

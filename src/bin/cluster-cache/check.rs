@@ -31,7 +31,12 @@ pub(crate) fn settings(settings: &Settings) -> Result<()> {
     log_filter(settings)?;
     let idle = runtime(Some(1))?;
     let _inside = idle.enter();
-    assemble::parts(settings).map(drop)
+    let mut settings = settings.clone();
+    // A running node may have the folder.
+    if settings.disk.is_some() && settings.disk_size.is_some() {
+        (settings.disk, settings.disk_size) = (None, None);
+    }
+    assemble::parts(&settings).map(drop)
 }
 
 /// A node can run so, and learns the id when the peer answers. Until then it gives that peer's keys

@@ -64,10 +64,18 @@ pub(crate) fn parse_from(words: Vec<OsString>, with_variables: bool) -> Result<C
         (&mut command, found.subcommand())
     {
         settings.written = Written::of(serve, found);
-        let routes = routes.into_iter().map(|(place, own)| {
-            route(&of_route, own, &settings.written).map_err(|why| format!("{place}: {why}"))
-        });
-        settings.routes = routes.collect::<Result<_, _>>()?;
+        for (place, own) in routes {
+            let new = route(&of_route, own, &settings.written)
+                .map_err(|why| format!("{place}: {why}"))?;
+            if let Some(index) = settings.routes.iter().position(|old| old.has_patterns_of(&new)) {
+                return Err(format!(
+                    "{place}: route {} has the same host and path, so no request would come here",
+                    index + 1
+                )
+                .into());
+            }
+            settings.routes.push(new);
+        }
     }
     Ok(command)
 }

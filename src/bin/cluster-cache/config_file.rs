@@ -109,7 +109,7 @@ fn add(
             .clone()
             .try_get_matches_from(["serve", &format!("--{long}={value}")])
             .map_err(|error| explain(&error))?;
-        if arg.get_value_names().is_some_and(|names| names == ["FILE"]) {
+        if arg.get_value_names().is_some_and(|names| names == ["FILE"] || names == ["DIR"]) {
             *value = path.parent().unwrap_or(path).join(&*value).display().to_string();
         }
     }

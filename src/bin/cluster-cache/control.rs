@@ -182,6 +182,12 @@ pub(crate) async fn status(Status { json, node }: Status) -> Result<ExitCode> {
             width("url")
         ));
     }
+    if let Some(disk) = Some(&stats["disk"]).filter(|disk| disk.is_object()) {
+        let [used, size] = ["bytes", "size"].map(|key| number(&disk[key]) / 1_048_576.0);
+        let state =
+            if disk["problem"].is_null() { "is in use".into() } else { text(&disk["problem"]) };
+        say(&format!("the disk {state}: {} entries in {used:.1} of {size:.0} MiB", disk["items"]));
+    }
     for (name, group) in stats["groups"].as_object().into_iter().flatten() {
         let both = |key: &str| number(&group["main"][key]) + number(&group["hot"][key]);
         let (used, limit) = (both("bytes") / 1_048_576.0, number(&group["memory"]) / 1_048_576.0);

@@ -12,7 +12,7 @@ use std::{
 
 use cluster_cache::{
     ClusterCache,
-    http::{Http, ResponseBody},
+    http::{Http, ResponseBody, Sliced},
 };
 use futures::{
     FutureExt,
@@ -25,13 +25,14 @@ use http::{
 use hyper::body::Incoming;
 
 use crate::{
+    client_body::ClientBody,
     origin::{FORWARDED_FOR, FORWARDED_PROTO, Login, Origin, OriginBody, connection_options},
     refusal::{Refusal, plain},
     routes::{Destination, Routes},
     settings::Settings,
 };
 
-type Cached = ClusterCache<Http, Origin>;
+type Cached = ClusterCache<Http<Sliced>, Origin>;
 type Reply = Result<Response<ResponseBody<OriginBody>>, Infallible>;
 
 #[derive(Clone)]
@@ -68,13 +69,14 @@ impl Front {
         if request.method() == Method::CONNECT {
             return Err((StatusCode::METHOD_NOT_ALLOWED, "this is not a forward proxy"));
         }
-        let (mut hosts, mut cookies, mut capitals, mut to_strip) = (0, 0, false, false);
+        let (mut hosts, mut cookies, mut is_odd, mut to_strip) = (0, 0, false, false);
         let mut is_login = false;
         for (name, value) in request.headers() {
             match name.as_str() {
                 "host" => {
                     hosts += if is_host(value.as_bytes()) { 1 } else { 2 };
-                    capitals |= value.as_bytes().iter().any(u8::is_ascii_uppercase);
+                    is_odd |= value.as_bytes().iter().any(u8::is_ascii_uppercase)
+                        || value.as_bytes().ends_with(b":");
                 }
                 "transfer-encoding" if !value.as_bytes().eq_ignore_ascii_case(b"chunked") => {
                     return Err((
@@ -95,6 +97,7 @@ impl Front {
         if let Some(authority) = request.uri().authority() {
             let host = authority
                 .as_str()
+                .trim_end_matches(':')
                 .to_ascii_lowercase()
                 .parse()
                 .ok()
@@ -128,10 +131,10 @@ impl Front {
                 headers.insert(header::COOKIE, line);
             }
         }
-        if capitals && let Some(host) = headers.get_mut(header::HOST) {
+        if is_odd && let Some(host) = headers.get_mut(header::HOST) {
             // The key is in lower case, so an origin that minds the case must not see any other.
-            *host =
-                host.as_bytes().to_ascii_lowercase().try_into().unwrap_or_else(|_| host.clone());
+            let plain = host.as_bytes().strip_suffix(b":").unwrap_or(host.as_bytes());
+            *host = plain.to_ascii_lowercase().try_into().unwrap_or_else(|_| host.clone());
         }
         if self.tls {
             headers.insert(FORWARDED_PROTO, HeaderValue::from_static("https"));
@@ -179,10 +182,11 @@ impl Front {
         let Some((_, Destination { route, origin: Some(origin), host })) = found else {
             return refuse((StatusCode::NOT_FOUND, "no route matches the URL"));
         };
-        if let Some(host) = host {
+        // A write also removes the client's URL from the routes whose keys have the host.
+        if let Some(host) = host.as_ref().filter(|_| request.method().is_safe()) {
             request.headers_mut().insert(header::HOST, host.clone());
         }
-        Either::Left(self.routes.cache.serve_route(route, origin, request))
+        Either::Left(self.routes.cache.serve_route(route, origin, request.map(ClientBody::from)))
     }
 }
 
@@ -190,7 +194,7 @@ impl hyper::service::Service<Request<Incoming>> for Front {
     type Response = Response<ResponseBody<OriginBody>>;
     type Error = Infallible;
     type Future =
-        Either<<Cached as tower::Service<Request<Incoming>>>::Future, BoxFuture<'static, Reply>>;
+        Either<<Cached as tower::Service<Request<ClientBody>>>::Future, BoxFuture<'static, Reply>>;
 
     fn call(&self, request: Request<Incoming>) -> Self::Future {
         if self.access_log { Either::Right(self.logged(request)) } else { self.answer(request) }

@@ -5,6 +5,7 @@
 
 mod assemble;
 mod check;
+mod client_body;
 mod command_line;
 mod config_file;
 mod control;

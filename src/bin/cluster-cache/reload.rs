@@ -1,6 +1,6 @@
 //! Taking up a changed configuration file, or changed certificates, while the proxy runs.
 
-use std::{pin::pin, sync::Arc};
+use std::{collections::HashSet, pin::pin, sync::Arc};
 
 use clap::Args;
 use cluster_cache::{Cluster, env::Changes};
@@ -45,6 +45,7 @@ pub(crate) struct Reloader {
     started: Settings,
     current: Settings,
     is_as_started: bool,
+    rules_seen: HashSet<u64>,
 }
 
 impl Reloader {
@@ -61,6 +62,7 @@ impl Reloader {
             started: settings.clone(),
             current: settings.clone(),
             is_as_started: true,
+            rules_seen: HashSet::new(),
         }
     }
 
@@ -97,7 +99,7 @@ impl Reloader {
             self.cluster.set_peers(new.peers.clone())?;
         }
         self.listener.set_tls(tls);
-        self.routes.replace(table).await;
+        self.routes.replace(table, &mut self.rules_seen).await;
         if !unheeded.is_empty() {
             tracing::warn!(settings = unheeded.join(", "), "these changes need a restart");
         }

@@ -1,6 +1,7 @@
 //! The routes of a running proxy: which rule and which origin each request gets.
 
 use std::{
+    collections::HashSet,
     convert::Infallible,
     sync::Arc,
     task::{Context, Poll},
@@ -9,7 +10,7 @@ use std::{
 use arc_swap::ArcSwap;
 use cluster_cache::{
     Cluster, ClusterCacheLayer,
-    http::{Http, RequestBody, Route},
+    http::{Http, RequestBody, Route, Sliced},
 };
 use futures::future::BoxFuture;
 use http::{HeaderValue, Request};
@@ -78,20 +79,29 @@ impl Table {
 
 #[derive(Clone)]
 pub(crate) struct Routes {
-    pub(crate) cache: ClusterCacheLayer<Http>,
+    pub(crate) cache: ClusterCacheLayer<Http<Sliced>>,
     pub(crate) table: Arc<ArcSwap<Table>>,
 }
 
 impl Routes {
-    pub(crate) fn new(cache: ClusterCacheLayer<Http>, table: Table) -> Self {
+    pub(crate) fn new(cache: ClusterCacheLayer<Http<Sliced>>, table: Table) -> Self {
         cache.set_routes(table.0.iter().map(|it| it.route.clone()));
         Self { cache, table: Arc::new(ArcSwap::from_pointee(table)) }
     }
 
     /// A rule that has changed does not match its old entries. One that has only been given
     /// another server would, so those are removed.
-    pub(crate) async fn replace(&self, mut table: Table) {
+    ///
+    /// So are those of a rule that comes back, since its server may have changed meanwhile and a
+    /// purge may have passed them by. `seen` has the digest of every rule so far.
+    pub(crate) async fn replace(&self, mut table: Table, seen: &mut HashSet<u64>) {
         let (old, mut moved) = (self.table.load_full(), Vec::new());
+        seen.extend(old.0.iter().map(|it| it.route.digest()));
+        for Destination { route, .. } in &table.0 {
+            if seen.contains(&route.digest()) && old.with_rule_of(route).is_none() {
+                self.empty(route).await;
+            }
+        }
         for new in &mut table.0 {
             let old = old.with_rule_of(&new.route).and_then(|old| old.origin.as_ref());
             if let Some((old, origin)) = old.zip(new.origin.as_mut()) {
@@ -103,9 +113,13 @@ impl Routes {
         self.cache.set_routes(table.0.iter().map(|it| it.route.clone()));
         self.table.store(Arc::new(table));
         for route in moved {
-            if let Err(error) = self.cache.remove_route(&route).await {
-                tracing::warn!(%error, "the old origin's entries are not yet gone everywhere");
-            }
+            self.empty(&route).await;
+        }
+    }
+
+    async fn empty(&self, route: &Route) {
+        if let Err(error) = self.cache.remove_route(route).await {
+            tracing::warn!(%error, "a route's old entries are not yet gone everywhere");
         }
     }
 }

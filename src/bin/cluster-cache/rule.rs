@@ -1,6 +1,6 @@
 //! Turns a route's settings into the cache's rule for it.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use cluster_cache::{
     Builder, Cluster, ClusterCacheLayer,
@@ -22,7 +22,8 @@ pub(crate) fn build(
     takes_unstamped: bool,
 ) -> Result<Route> {
     let builder = keys(lifetimes(ClusterCacheLayer::http(cluster, "http"), route), route);
-    Ok(Route::new(builder, &route.host, &route.path, digest(route), takes_unstamped)?)
+    let built = Route::new(builder, &route.host, &route.path, digest(route), takes_unstamped)?;
+    Ok(if route.rule.slices { built } else { built.without_slices() })
 }
 
 /// Whether the origin's name takes the place of the client's before the key is made.
@@ -80,14 +81,19 @@ pub(crate) fn digest(route: &RouteSettings) -> u64 {
         |time: Option<Duration>| time.map(|time| time.as_millis().to_string()).unwrap_or_default();
     let window = |window: Duration| time(Some(window).filter(|window| !window.is_zero()));
     let switch = |is_unusual: bool| String::from(if is_unusual { "1" } else { "" });
-    let names =
-        |names: &[String]| trimmed(names).map(|name| format!("{name},")).collect::<String>();
+    let names = |names: &[String]| {
+        BTreeSet::from_iter(trimmed(names))
+            .iter()
+            .map(|name| format!("{name},"))
+            .collect::<String>()
+    };
     let headers =
         |names: &[HeaderName]| names.iter().map(|name| format!("{name},")).collect::<String>();
     let parts = [
         ("host", names(&route.host)),
         ("path", names(&route.path)),
         ("preserve-host", switch(route.origin.preserve_host)),
+        ("slices", switch(!rule.slices)),
         ("default-ttl", time(rule.default_ttl)),
         ("force-ttl", time(rule.force_ttl)),
         ("not-found-ttl", time(rule.not_found_ttl)),
@@ -100,7 +106,8 @@ pub(crate) fn digest(route: &RouteSettings) -> u64 {
         ("drop-query", names(&rule.drop_query)),
         ("sort-query", switch(rule.sort_query)),
         ("key-header", headers(&rule.key_header)),
-        ("key-cookie", names(&rule.key_cookie)),
+        // Their order is part of the key.
+        ("key-cookie", trimmed(&rule.key_cookie).map(|name| format!("{name},")).collect()),
         ("ignore-cookie", names(&rule.ignore_cookie)),
         ("only-cookie", names(&rule.only_cookie)),
         ("bypass-cookie", names(&rule.bypass_cookie)),
@@ -129,6 +136,6 @@ mod tests {
         // printf '' | sha256sum
         assert_eq!(of("--origin http://a --memory 1g --stale-if-error 0"), 0xe3b0_c442_98fc_1c14);
         // printf 'default-ttl=60000\ndrop-query=a,b,\n' | sha256sum
-        assert_eq!(of("--drop-query a,b --default-ttl 1m"), 0x7d2c_9594_fc23_1fd0);
+        assert_eq!(of("--drop-query b,a --default-ttl 1m"), 0x7d2c_9594_fc23_1fd0);
     }
 }

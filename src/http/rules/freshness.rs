@@ -254,7 +254,8 @@ impl Options {
             && self.set_cookie == SetCookie::Bypass
             && !cc.own_fields.contains(&header::SET_COOKIE);
         let event_stream = single(headers, header::CONTENT_TYPE)
-            .is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"));
+            .and_then(|kind| kind.as_bytes().get(..17))
+            .is_some_and(|kind| kind.eq_ignore_ascii_case(b"text/event-stream"));
         let bans = [
             (forbidden, Reason::NoStore),
             (cc.private && !self.one_user, Reason::Private),

@@ -1,5 +1,7 @@
 //! Redis under the ring and without one, against real servers.
 
+#[cfg(feature = "disk")]
+mod disk;
 mod faults;
 mod outsiders;
 mod responses;

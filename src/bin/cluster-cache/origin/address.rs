@@ -2,6 +2,7 @@
 
 use std::{
     io,
+    pin::pin,
     sync::{Arc, Once},
     time::Duration,
 };
@@ -24,6 +25,9 @@ pub(super) const MAX_IDLE_TIME: Duration = Duration::from_secs(30);
 const JUST_USED: Duration = Duration::from_secs(1);
 /// How long an address that failed is passed over.
 const DOWN_FOR: Duration = Duration::from_secs(5);
+/// An address is passed over while a connection takes longer than this, since the client may give up
+/// before it fails.
+const SLOW_CONNECT: Duration = Duration::from_millis(250);
 
 pub(super) struct Address {
     pub(super) uri: Uri,
@@ -99,7 +103,14 @@ impl Address {
                 None => Connection::new(socket, self.origin_timeout).await,
             }
         };
-        let connected = timeout(self.connect_timeout, connect).await;
+        let mut connect = pin!(timeout(self.connect_timeout, connect));
+        let connected = match timeout(SLOW_CONNECT, &mut connect).await {
+            Ok(connected) => connected,
+            Err(_) => {
+                *self.down_until.lock() = Some(Instant::now() + DOWN_FOR);
+                connect.await
+            }
+        };
         let connected = connected.unwrap_or_else(|late| Err(io::Error::from(late).into()));
         *self.down_until.lock() = connected.is_err().then(|| Instant::now() + DOWN_FOR);
         if connected.is_err() {

@@ -36,7 +36,7 @@ impl Login {
         addresses: &'a [Arc<Address>],
     ) -> Option<(&'a Arc<Address>, Connection)> {
         let (address, mut connection) = self.0.lock().take()?;
-        let address = addresses.iter().find(|known| Arc::ptr_eq(known, &address))?;
+        let address = addresses.iter().find(|known| known.uri == address.uri)?;
         connection.check().then_some((address, connection))
     }
 }

@@ -7,6 +7,7 @@ mod headers;
 mod login;
 mod socket;
 mod trust;
+mod tunnel;
 mod upload;
 
 use std::{
@@ -29,8 +30,6 @@ use http::{
 use http_body::Body;
 use http_body_util::{Either, Full};
 use hyper::{body::Incoming, upgrade::OnUpgrade};
-use hyper_util::rt::TokioIo;
-use tokio::io::copy_bidirectional;
 use tower::Service;
 
 use self::{
@@ -125,7 +124,11 @@ impl Client {
             let client_side = client_side
                 .ok_or((StatusCode::BAD_GATEWAY, "the origin switched protocols unasked"))?;
             connection.finish().await;
-            tokio::spawn(tunnel(client_side, hyper::upgrade::on(&mut response)));
+            tokio::spawn(tunnel::run(
+                client_side,
+                hyper::upgrade::on(&mut response),
+                self.client_timeout,
+            ));
         }
         let version = std::mem::replace(response.version_mut(), Version::HTTP_11);
         let fields = response.headers_mut();
@@ -141,12 +144,12 @@ impl Client {
             }
         };
         headers::next_hop(fields, version, switched);
-        if clients_host.is_none_or(|host| host != address.host) {
-            headers::hide_address(fields, &address.uri, is_https);
+        if fields.contains_key(header::LOCATION) || fields.contains_key(header::CONTENT_LOCATION) {
+            let hidden = self.addresses.iter().filter(|it| clients_host.as_ref() != Some(&it.host));
+            hidden.for_each(|it| headers::hide_address(fields, &it.uri, is_https));
         }
-        let is_endless = fields
-            .get(header::CONTENT_TYPE)
-            .is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"));
+        let kind = fields.get(header::CONTENT_TYPE).and_then(|kind| kind.as_bytes().get(..17));
+        let is_endless = kind.is_some_and(|kind| kind.eq_ignore_ascii_case(b"text/event-stream"));
         let timeout = (!is_endless).then_some(self.origin_timeout);
         Ok(response.map(|body| {
             body::OriginBody::new(body, connection, afterwards, timeout, status.is_success())
@@ -264,10 +267,4 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static> Service<Requ
             })
         })
     }
-}
-
-async fn tunnel(client: OnUpgrade, origin: OnUpgrade) -> Result<()> {
-    let (client, origin) = tokio::try_join!(client, origin)?;
-    copy_bidirectional(&mut TokioIo::new(client), &mut TokioIo::new(origin)).await?;
-    Ok(())
 }

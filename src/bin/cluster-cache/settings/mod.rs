@@ -60,7 +60,13 @@ pub(crate) struct Settings {
     /// The bytes that this node may cache
     #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = memory, help_heading = "Cache")]
     pub(crate) memory: usize,
-    /// The largest body that is stored [default: an eighth of --memory, up to 16MiB]
+    /// Keep entries in this folder too, where they outlive a restart. It is for this node alone
+    #[arg(long, value_name = "DIR", help_heading = "Cache")]
+    pub(crate) disk: Option<PathBuf>,
+    /// The bytes that --disk may take
+    #[arg(long, value_name = "SIZE", value_parser = disk_size, help_heading = "Cache")]
+    pub(crate) disk_size: Option<usize>,
+    /// The largest body that is stored in one piece [default: an eighth of --memory, up to 16MiB]
     #[arg(long, value_name = "SIZE", value_parser = size, help_heading = "Cache")]
     pub(crate) max_entry_size: Option<usize>,
     #[command(flatten)]
@@ -211,6 +217,12 @@ fn memory(text: &str) -> Result<usize, String> {
         ..1024 => Err("it must be at least 1 KiB: a bare number is bytes, so write 256MiB".into()),
         bytes => Ok(bytes),
     }
+}
+
+fn disk_size(text: &str) -> Result<usize, String> {
+    Some(size(text)?)
+        .filter(|&bytes| bytes >= 16 << 20)
+        .ok_or_else(|| "it must be at least 16 MiB: write it like 20GiB".into())
 }
 
 fn count(text: &str) -> Result<usize, &'static str> {

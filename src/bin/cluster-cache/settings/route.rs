@@ -1,6 +1,6 @@
 //! The settings that a route may have of its own.
 
-use std::{path::PathBuf, time::Duration};
+use std::{collections::BTreeSet, path::PathBuf, time::Duration};
 
 use clap::{Args, ValueEnum};
 use http::{HeaderName, Uri};
@@ -23,6 +23,13 @@ pub(crate) struct RouteSettings {
     pub(crate) rule: RuleSettings,
     #[arg(skip)]
     pub(crate) written: Written,
+}
+
+impl RouteSettings {
+    pub(crate) fn has_patterns_of(&self, other: &Self) -> bool {
+        let same = |a: &[String], b: &[String]| BTreeSet::from_iter(a) == BTreeSet::from_iter(b);
+        same(&self.host, &other.host) && same(&self.path, &other.path)
+    }
 }
 
 #[derive(Args, Clone)]
@@ -54,6 +61,9 @@ pub(crate) struct RuleSettings {
     /// With false, requests go past the cache, except on routes that say otherwise
     #[arg(long, default_value = "true", help_heading = "Cache")]
     pub(crate) cache: bool,
+    /// Keep a response that is over --max-entry-size in slices, if the origin serves ranges of it
+    #[arg(long, default_value = "true", help_heading = "Cache")]
+    pub(crate) slices: bool,
     /// The lifetime of responses that state none
     #[arg(long, value_name = "TIME", value_parser = duration, help_heading = "Cache")]
     pub(crate) default_ttl: Option<Duration>,

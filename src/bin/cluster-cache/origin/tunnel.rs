@@ -1,0 +1,53 @@
+//! A connection that has switched to another protocol, such as WebSocket.
+
+use std::{io, time::Duration};
+
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+use tokio::{
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, split},
+    time::sleep,
+    try_join,
+};
+use tokio_util::sync::CancellationToken;
+
+use crate::Result;
+
+/// It may be silent for any time while both sides are open, and for `limit` once one has closed.
+pub(super) async fn run(client: OnUpgrade, origin: OnUpgrade, limit: Duration) -> Result<()> {
+    let (client, origin) = try_join!(client, origin)?;
+    let [(from_client, to_client), (from_origin, to_origin)] =
+        [client, origin].map(|side| split(TokioIo::new(side)));
+    let closed = CancellationToken::new();
+    try_join!(
+        relay(from_client, to_origin, &closed, limit),
+        relay(from_origin, to_client, &closed, limit)
+    )?;
+    Ok(())
+}
+
+async fn relay(
+    mut from: impl AsyncRead + Unpin,
+    mut to: impl AsyncWrite + Unpin,
+    closed: &CancellationToken,
+    limit: Duration,
+) -> io::Result<()> {
+    let mut buffer = vec![0; 8192];
+    loop {
+        let abandoned = async {
+            closed.cancelled().await;
+            sleep(limit).await;
+        };
+        let length = tokio::select! {
+            biased;
+            read = from.read(&mut buffer) => read?,
+            () = abandoned => return Err(io::ErrorKind::TimedOut.into()),
+        };
+        if length == 0 {
+            closed.cancel();
+            return to.shutdown().await;
+        }
+        to.write_all(&buffer[..length]).await?;
+        to.flush().await?;
+    }
+}

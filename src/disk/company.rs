@@ -1,0 +1,136 @@
+//! Whether a restarted member knows all that was removed while it was down.
+//!
+//! It remembers the members that it had. One that is still the same process has seen every
+//! acknowledged removal since, so catching up with it is enough. Otherwise any of them may be the only
+//! one that knows of a removal. So it must catch up with them all, and each must have kept its log.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use bytes::{BufMut, Bytes};
+
+use crate::{
+    codec::{Malformed, Put, Reader},
+    peer::handshake::Hello,
+    time::Tick,
+};
+
+/// How long a member is remembered once it is no longer listed, and how long one is waited for. A list
+/// from DNS loses a member as soon as it stops.
+pub(super) const ABSENCE: Duration = Duration::from_secs(300);
+
+/// Both are zero for a member that was listed but never met.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+struct Known {
+    run: u64,
+    log: u64,
+}
+
+impl Known {
+    fn of(hello: &Hello) -> Self {
+        Self { run: hello.run, log: hello.log.unwrap_or(hello.run) }
+    }
+}
+
+/// By id, and with when each was last listed in this run.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct Company(BTreeMap<String, (Known, Option<Tick>)>);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Verdict {
+    Trust,
+    WaitFor(Vec<String>),
+    /// This member may have known of a removal, and has lost its log.
+    Forgetful(String),
+}
+
+impl Company {
+    /// This node has caught up with the members in `met`. Those in `missing` are listed, and not met.
+    pub(super) fn judge(
+        &self,
+        met: &[Hello],
+        missing: impl IntoIterator<Item = String>,
+    ) -> Verdict {
+        let known = |hello: &Hello| {
+            self.0.get(&hello.member).map(|(known, _)| *known).filter(|known| known.run != 0)
+        };
+        if met.iter().any(|hello| known(hello).is_some_and(|known| known.run == hello.run)) {
+            return Verdict::Trust;
+        }
+        let mut awaited: Vec<_> = self.absent_from(met).cloned().chain(missing).collect();
+        awaited.sort_unstable();
+        awaited.dedup();
+        let is_forgetful =
+            |hello: &&Hello| known(hello).is_some_and(|known| known.log != Known::of(hello).log);
+        match met.iter().find(is_forgetful) {
+            _ if !awaited.is_empty() => Verdict::WaitFor(awaited),
+            Some(hello) => Verdict::Forgetful(hello.member.clone()),
+            None => Verdict::Trust,
+        }
+    }
+
+    pub(super) fn absent_from(&self, met: &[Hello]) -> impl Iterator<Item = &String> {
+        self.0.keys().filter(|id| met.iter().all(|hello| hello.member != **id))
+    }
+
+    /// `missing` has only the members whose ids are known.
+    pub(super) fn update(
+        &mut self,
+        met: &[Hello],
+        missing: impl IntoIterator<Item = String>,
+        now: Tick,
+    ) {
+        self.0
+            .extend(met.iter().map(|hello| (hello.member.clone(), (Known::of(hello), Some(now)))));
+        missing.into_iter().for_each(|id| self.0.entry(id).or_default().1 = Some(now));
+        self.0.retain(|_, (_, listed)| now.since(*listed.get_or_insert(now)) < ABSENCE);
+    }
+
+    pub(super) fn encode(&self) -> Bytes {
+        let mut out = Vec::new();
+        out.put_list(self.0.iter(), |out, (id, (known, _))| {
+            out.put_blob(id.as_bytes());
+            out.put_u64(known.run);
+            out.put_u64(known.log);
+        });
+        out.into()
+    }
+
+    pub(super) fn decode(input: &mut Reader) -> Result<Self, Malformed> {
+        Ok(Self(input.list(|input| {
+            let id = String::from_utf8_lossy(&input.blob()?).into();
+            Ok((id, (Known { run: input.u64()?, log: input.u64()? }, None)))
+        })?))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_witness_is_enough_and_otherwise_every_member_must_have_its_log() {
+        let hello = |id: &str, run, log| Hello {
+            cluster: "c".into(),
+            member: id.into(),
+            run,
+            level: 2,
+            log,
+        };
+        let mut company = Company::default();
+        company.update(&[hello("a", 1, Some(10)), hello("b", 2, Some(20))], [], Tick::ZERO);
+        let [a, b] = [hello("a", 3, Some(10)), hello("b", 4, Some(20))];
+        let wait = |id: &str| Verdict::WaitFor(vec![id.into()]);
+        for (met, missing, verdict) in [
+            (vec![hello("a", 1, Some(10))], Some("b"), Verdict::Trust),
+            (vec![a.clone()], None, wait("b")),
+            (vec![a.clone(), b.clone()], Some("new"), wait("new")),
+            (vec![a.clone(), b, hello("new", 5, None)], None, Verdict::Trust),
+            (vec![a.clone(), hello("b", 4, Some(21))], None, Verdict::Forgetful("b".into())),
+            (vec![a, hello("b", 4, None)], None, Verdict::Forgetful("b".into())),
+        ] {
+            assert_eq!(company.judge(&met, missing.map(String::from)), verdict);
+        }
+        company.update(&[], ["a".into()], Tick::ZERO.plus(ABSENCE));
+        assert_eq!(company.judge(&[], []), wait("a"));
+    }
+}

@@ -1,0 +1,405 @@
+//! The disk as the node sees it. Nothing here blocks, once it is open.
+
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+    time::Duration,
+};
+
+use bytes::Bytes;
+use futures::future::BoxFuture;
+use parking_lot::Mutex;
+use tokio::{
+    sync::{Notify, Semaphore},
+    task::yield_now,
+    time::timeout,
+};
+
+use super::{
+    clock::DiskClock,
+    journal::{Change, Journal, Recovered},
+    medium::{Medium, guarded, offload},
+    row::{self, Label, NEVER, Place, Row, Summary},
+    state::{Sizes, State},
+    tombstones::Fate,
+};
+use crate::{
+    cluster::{
+        disk::{Damaged, Disk, DiskStatus, Filing, LogStep, Recalled, Room},
+        tier::Kept,
+    },
+    entry::{Effect, Target},
+    random,
+    time::{Clock, Tick},
+};
+
+/// Rows that are handled under one lock.
+pub(super) const BATCH: usize = 512;
+/// How long a removal waits for the journal. A member that takes much longer counts as unreached anyway.
+const SYNC_TIMEOUT: Duration = Duration::from_secs(8);
+/// How long a read may take before it is a miss.
+const READ_TIMEOUT: Duration = Duration::from_secs(5);
+/// The threads that reads may hold up.
+const MAX_READS: usize = 32;
+/// The largest entry that is copied out of the kernel's memory on a worker.
+const MAX_QUICK_READ: usize = 2 << 20;
+
+/// Dropping this blocks, and lets another process have the folder.
+pub(super) struct Files {
+    pub(super) journal: Journal,
+    pub(super) medium: Arc<dyn Medium>,
+}
+
+pub(super) struct DiskStore {
+    size: u64,
+    pub(super) sizes: Sizes,
+    pub(super) clock: DiskClock,
+    pub(super) state: Mutex<State>,
+    /// `None` if the disk has failed, or is closed.
+    files: Mutex<Option<Arc<Files>>>,
+    places: BTreeMap<String, (Bytes, u64)>,
+    /// There is work for a task.
+    pub(super) work: Notify,
+    /// A task has done some.
+    pub(super) progress: Notify,
+    reads: Arc<Semaphore>,
+    /// A removal has waited in vain, and nothing has been committed since.
+    pub(super) is_stuck: AtomicBool,
+    /// A member that this node remembers is not up.
+    pub(super) has_absentees: AtomicBool,
+}
+
+/// Starts afresh if the journal cannot be used. Returns the highest number of a segment too.
+fn open_files(
+    medium: Arc<dyn Medium>,
+    cluster: &str,
+    sizes: Sizes,
+) -> Result<(Files, Recovered, u32), String> {
+    let open = || guarded(|| Journal::open(&*medium, cluster, sizes.log));
+    let (journal, recovered) = open().or_else(|why| {
+        guarded(|| Ok(medium.delete_journal()?))?;
+        open().map(|(journal, new)| (journal, Recovered { loss: Some(why), ..new }))
+    })?;
+    let segments = guarded(|| Ok(medium.segments()?))?.into_iter().map(|(number, _)| number);
+    // A file with a number that high is not ours, and is deleted like any other that has no rows.
+    let last = segments
+        .filter(|&number| number < u32::MAX / 2)
+        .chain(recovered.last_row.map(Place::segment))
+        .max();
+    Ok((Files { journal, medium }, recovered, last.unwrap_or(0)))
+}
+
+impl DiskStore {
+    pub(super) fn open(
+        medium: Result<Arc<dyn Medium>, String>,
+        size: u64,
+        cluster: &str,
+        clock: Clock,
+        log_bytes: usize,
+    ) -> (Arc<Self>, Recovered) {
+        let sizes = Sizes::of(size, log_bytes);
+        let (files, mut recovered, last_segment) = match medium
+            .and_then(|medium| open_files(medium, cluster, sizes))
+        {
+            Ok((files, recovered, last)) => (Some(files), recovered, last),
+            Err(why) => {
+                (None, Recovered { log: random::id(), loss: Some(why), ..Recovered::default() }, 0)
+            }
+        };
+        let mut state = State::new(sizes, last_segment, std::mem::take(&mut recovered.tombstones));
+        if let (None, Some(why)) = (&files, &recovered.loss) {
+            state.end(format!("cannot be used: {why}"));
+        }
+        let time = files
+            .as_ref()
+            .zip(recovered.clock.as_ref())
+            .map(|(files, then)| then.time_at(&files.medium.now()));
+        let store = Self {
+            size,
+            sizes,
+            clock: DiskClock::new(clock, time.unwrap_or(1)),
+            state: Mutex::new(state),
+            files: Mutex::new(files.map(Arc::new)),
+            places: std::mem::take(&mut recovered.places),
+            work: Notify::new(),
+            progress: Notify::new(),
+            reads: Arc::new(Semaphore::new(MAX_READS)),
+            is_stuck: AtomicBool::new(false),
+            has_absentees: AtomicBool::new(false),
+        };
+        (Arc::new(store), recovered)
+    }
+
+    /// Runs `job` where it may block. It is dropped there too, in case it holds the last of the files.
+    pub(super) fn offload<T: Send + 'static, F>(
+        &self,
+        job: F,
+    ) -> impl Future<Output = Result<T, String>> + use<T, F>
+    where
+        F: FnOnce(&Files) -> Result<T, crate::BoxError> + Send + 'static,
+    {
+        let files = self.files.lock().clone();
+        async move {
+            let files = files.ok_or("it is closed")?;
+            offload(&*files.medium.clone(), move || job(&files)).await
+        }
+    }
+
+    /// Changes the state, and tells the tasks.
+    pub(super) fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let result = change(&mut self.state.lock());
+        self.work.notify_waiters();
+        result
+    }
+
+    pub(super) async fn until(&self, signal: &Notify, reached: impl Fn(&State) -> bool) {
+        loop {
+            let changed = signal.notified();
+            if reached(&self.state.lock()) {
+                return;
+            }
+            changed.await;
+        }
+    }
+
+    /// Resolves once the changes that are needed now are durable.
+    pub(super) async fn durable(&self) {
+        let needed = self.state.lock().pending.needed;
+        self.until(&self.progress, |state| state.pending.durable >= needed).await;
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.files.lock().is_none()
+    }
+
+    pub(super) async fn release_files(&self) {
+        let Some(files) = self.files.lock().take() else { return };
+        files.medium.clone().run(Box::new(move || drop(files))).await;
+    }
+
+    async fn settle_labelled(&self, label: Label, fate: Fate) {
+        let mut first = Place(0);
+        loop {
+            {
+                let mut state = self.state.lock();
+                let places: Vec<_> = state.index.labelled(label, first).take(BATCH).collect();
+                let Some(last) = places.last() else { return };
+                first = Place(last.0 + 1);
+                places.iter().for_each(|&place| state.settle(place, fate));
+                state.pending.need_all();
+                self.work.notify_waiters();
+                if places.len() < BATCH {
+                    return;
+                }
+            }
+            yield_now().await;
+        }
+    }
+
+    async fn read_entry(&self, place: Place, length: usize) -> Option<Bytes> {
+        let medium = self.files.lock().as_ref()?.medium.clone();
+        let quick = (length <= MAX_QUICK_READ)
+            .then(|| medium.read_if_cached(place.segment(), place.offset(), length));
+        if let Some(entry) = quick.flatten() {
+            return Some(entry.into());
+        }
+        let read = async {
+            let permit = self.reads.clone().acquire_owned().await.ok()?;
+            let read = self.offload(move |files| {
+                let _until_it_returns = permit;
+                Ok(files.medium.read(place.segment(), place.offset(), length)?)
+            });
+            read.await.ok()
+        };
+        timeout(READ_TIMEOUT, read).await.ok()?.map(Bytes::from)
+    }
+}
+
+impl Disk for DiskStore {
+    fn count(&self, group: &[u8], key: &[u8]) -> usize {
+        let label = row::key_label(group, key);
+        self.state.lock().readable(label, || row::name(group, key)).count()
+    }
+
+    fn read<'a>(
+        &'a self,
+        group: &'a [u8],
+        key: &'a [u8],
+        variant: &'a [u8],
+        or_newest: bool,
+    ) -> BoxFuture<'a, Result<Option<Recalled>, Damaged>> {
+        Box::pin(async move {
+            let (label, name, variant) =
+                (row::key_label(group, key), row::name(group, key), row::short(variant));
+            let found = {
+                let state = self.state.lock();
+                let rows = || state.readable(label, || name.clone());
+                let row = rows()
+                    .find(|(_, row)| row.variant == variant)
+                    .or_else(|| rows().find(|_| or_newest));
+                row.map(|(place, row)| (place, row, state.unwritten(place), state.is_old(place)))
+            };
+            let Some((place, row, unwritten, is_old)) = found else { return Ok(None) };
+            let bytes = match unwritten {
+                None => self.read_entry(place, row.length as usize).await,
+                waiting => waiting,
+            };
+            let Some(bytes) = bytes.filter(|bytes| row::seal(&name, bytes) == row.seal) else {
+                // Its segment may just have been evicted.
+                let is_lost = self.state.lock().index.rows.contains_key(&place);
+                self.update(|state| state.settle(place, Fate::Removed));
+                return if is_lost { Err(Damaged) } else { Ok(None) };
+            };
+            let kept = Kept { bytes, base: self.clock.tick_of(row.written), ends: Tick::NEVER };
+            let expired = (row.expired != NEVER).then(|| self.clock.tick_of(row.expired));
+            Ok(Some(Recalled { kept, expired, is_old }))
+        })
+    }
+
+    fn room_for(&self, bytes: usize) -> Room {
+        self.state.lock().room_for(bytes)
+    }
+
+    fn write(&self, group: &[u8], key: &[u8], filing: Filing) {
+        let (label, [variant, varies_on]) = (
+            row::key_label(group, key),
+            [&filing.variant, &filing.varies_on].map(|text| row::short(text)),
+        );
+        let new = filing.entry.and_then(|(Kept { bytes, base, .. }, tags)| {
+            let (name, written) = (row::name(group, key), self.clock.time_of(base));
+            let (length, seal) = (bytes.len().try_into().ok()?, row::seal(&name, &bytes));
+            let summary = Summary { length, seal, variant, varies_on, written, expired: NEVER };
+            let labels =
+                [label].into_iter().chain(tags.iter().map(|tag| row::tag_label(group, tag)));
+            Some((Row { summary, labels: labels.collect(), name }, bytes))
+        });
+        self.update(|state| {
+            let mut kept = 0;
+            let is_replaced = |(_, old): &(Place, Summary)| {
+                let stays = old.variant != variant && old.varies_on == varies_on;
+                kept += usize::from(stays);
+                !stays || kept >= filing.max_variants
+            };
+            let replaced: Vec<_> = state.index.rows_of(label).filter(is_replaced).collect();
+            replaced.into_iter().for_each(|(place, _)| state.settle(place, Fate::Removed));
+            new.into_iter().for_each(|(row, entry)| state.add(row, entry));
+        });
+    }
+
+    fn discard(&self, group: &[u8], key: &[u8]) {
+        let label = row::key_label(group, key);
+        self.update(|state| {
+            let places: Vec<_> = state.index.labelled(label, Place(0)).collect();
+            places.into_iter().for_each(|place| state.settle(place, Fate::Removed));
+        });
+    }
+
+    fn remove<'a>(
+        &'a self,
+        group: &'a [u8],
+        targets: &'a [Target],
+        effect: Effect,
+    ) -> BoxFuture<'a, ()> {
+        let fate =
+            if effect == Effect::Remove { Fate::Removed } else { Fate::Expired(self.clock.now()) };
+        let (mut labels, mut prefixes) = (Vec::new(), Vec::new());
+        for target in targets {
+            match target {
+                Target::Key(key) => labels.push(row::key_label(group, key)),
+                Target::Tag(tag) => labels.push(row::tag_label(group, tag)),
+                Target::Prefix(_) | Target::All => prefixes.push(row::name(group, target.bytes())),
+            }
+        }
+        let mut state = self.state.lock();
+        let later = if state.is_loaded { Vec::new() } else { std::mem::take(&mut labels) };
+        if !(later.is_empty() && prefixes.is_empty()) {
+            state.bury(fate, later, prefixes);
+            self.work.notify_waiters();
+        }
+        Box::pin(async move {
+            for label in labels {
+                self.settle_labelled(label, fate).await;
+            }
+        })
+    }
+
+    fn clear(&self) {
+        self.update(|state| state.bury(Fate::Removed, Vec::new(), vec![Bytes::new()]));
+    }
+
+    fn is_empty(&self) -> bool {
+        let state = self.state.lock();
+        state.is_over || state.is_loaded && state.index.rows.is_empty()
+    }
+
+    fn log(&self, step: LogStep) {
+        let mut state = self.state.lock();
+        let was_idle = state.pending.is_empty();
+        state.change(Change::Log(step));
+        if was_idle || state.pending.is_urgent() {
+            self.work.notify_waiters();
+        }
+    }
+
+    fn set_place(&self, source: &str, epoch: &[u8], number: u64) {
+        let place =
+            Change::Fact(format!("place {source}"), [&number.to_be_bytes(), epoch].concat().into());
+        self.update(|state| state.change(place));
+    }
+
+    fn last_place(&self, source: &str) -> Option<(Bytes, u64)> {
+        self.places.get(source).cloned()
+    }
+
+    fn sync(&self) -> BoxFuture<'_, bool> {
+        Box::pin(async {
+            let limit = if self.is_stuck.load(SeqCst) { Duration::ZERO } else { SYNC_TIMEOUT };
+            timeout(limit, self.durable())
+                .await
+                .inspect_err(|_| self.is_stuck.store(true, SeqCst))
+                .is_ok()
+        })
+    }
+
+    fn sync_for_absent(&self, has_missed_some: bool) -> BoxFuture<'_, bool> {
+        if has_missed_some || self.has_absentees.load(SeqCst) {
+            self.update(|state| state.pending.need_all());
+        }
+        self.sync()
+    }
+
+    fn close(&self) -> BoxFuture<'_, ()> {
+        Box::pin(async {
+            self.until(&self.progress, |state| state.is_over || !state.has_file_work()).await;
+            self.update(|state| {
+                state.pending.need_all();
+                state.problem = Some("is closed".into());
+            });
+            self.durable().await;
+            // A removal that is applied from here on is not durable, so none is acknowledged.
+            self.is_stuck.store(true, SeqCst);
+            self.release_files().await;
+        })
+    }
+
+    fn status(&self) -> DiskStatus {
+        let state = self.state.lock();
+        DiskStatus {
+            problem: state.problem.clone(),
+            items: state.index.rows.len() as u64,
+            bytes: state.charged,
+            size: self.size,
+        }
+    }
+}
+
+impl Drop for DiskStore {
+    fn drop(&mut self) {
+        if let Some(files) = self.files.get_mut().take() {
+            drop(files.medium.clone().run(Box::new(move || drop(files))));
+        }
+    }
+}

@@ -1,0 +1,293 @@
+//! The disk's background work: loading, committing, writing, sweeping, and watching the members.
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, atomic::Ordering::SeqCst},
+    time::Duration,
+};
+
+use tokio::{
+    task::yield_now,
+    time::{sleep, timeout},
+};
+
+use super::{
+    clock::Reading,
+    company::{ABSENCE, Company, Verdict},
+    index::Index,
+    journal::{Change, Recovered},
+    state::State,
+    store::{BATCH, DiskStore},
+};
+use crate::{
+    BackgroundError,
+    cluster::{Node, disk::Disk},
+    peer::handshake::{self, Hello},
+};
+
+/// How long changes that no removal waits for are gathered.
+const COMMIT_EVERY: Duration = Duration::from_secs(1);
+const WATCH_EVERY: Duration = Duration::from_millis(100);
+const WARN_EVERY: Duration = Duration::from_secs(60);
+/// How long no entry is written after one could not be.
+const PAUSE: Duration = Duration::from_secs(1);
+
+struct Tasks {
+    store: Arc<DiskStore>,
+    node: Arc<Node>,
+}
+
+pub(super) async fn run(store: Arc<DiskStore>, node: Arc<Node>, recovered: Recovered) {
+    let tasks = Tasks { store, node };
+    if tasks.store.is_closed() {
+        return tasks.store.status().problem.into_iter().for_each(|why| tasks.report(why));
+    }
+    recovered.loss.iter().for_each(|why| {
+        tasks.report(format!("starts empty, since its journal is of no use: {why}"))
+    });
+    let Err(why) = tokio::select! {
+        biased;
+        failed = tasks.commit() => failed,
+        failed = tasks.start_and_sweep(recovered.company, recovered.last_row.is_none()) => failed,
+        never = tasks.write() => match never {},
+        () = tasks.store.until(&tasks.store.work, |state| state.pending.has_overflowed()) => Err("it is not keeping up".into()),
+    };
+    if !tasks.store.is_closed() {
+        tasks.give_up(why).await;
+    }
+}
+
+type Endless = Result<std::convert::Infallible, String>;
+
+impl Tasks {
+    fn report(&self, what: String) {
+        self.node.tasks.report(&BackgroundError::Disk(what));
+    }
+
+    async fn until_work(&self, is_there: impl Fn(&State) -> bool) {
+        self.store.until(&self.store.work, is_there).await;
+    }
+
+    /// Removals can no longer be made durable, so nothing that is there may be seen again.
+    async fn give_up(&self, why: String) {
+        let index = self.store.update(|state| state.end(format!("has failed: {why}")));
+        let deleted = self.store.offload(move |files| {
+            drop(index);
+            files.medium.delete_journal()?;
+            files
+                .medium
+                .segments()
+                .into_iter()
+                .flatten()
+                .for_each(|(number, _)| drop(files.medium.delete(number)));
+            Ok(())
+        });
+        self.report(match deleted.await {
+            Ok(()) => format!("has failed, and is emptied and unused until a restart: {why}"),
+            Err(error) => format!(
+                "has failed ({why}) and could not be emptied ({error}): delete its folder before the next \
+                 start, or it may bring back what is removed from now on"
+            ),
+        });
+        self.store.state.lock().pending.durable = u64::MAX;
+        self.store.progress.notify_waiters();
+        self.store.release_files().await;
+    }
+
+    /// One commit serves all the removals that came while the last one ran.
+    async fn commit(&self) -> Endless {
+        let store = &self.store;
+        loop {
+            self.until_work(|state| !state.pending.is_empty()).await;
+            let _gathered =
+                timeout(COMMIT_EVERY, self.until_work(|state| state.pending.is_urgent())).await;
+            let ((changes, last), clock) = (store.state.lock().pending.take(), store.clock);
+            let commit = store.offload(move |files| {
+                // In this order, so that the next run takes no less time to have passed than did.
+                let moment = files.medium.now();
+                files.journal.commit(changes, &Reading { moment, time: clock.now() + 1 })
+            });
+            let gone = commit.await?;
+            store.state.lock().pending.durable = last;
+            store.is_stuck.store(false, SeqCst);
+            store.progress.notify_waiters();
+            for labels in gone.chunks(BATCH) {
+                {
+                    let mut state = store.state.lock();
+                    labels.iter().for_each(|label| _ = state.index.labels.remove(label));
+                }
+                yield_now().await;
+            }
+        }
+    }
+
+    async fn write(&self) -> std::convert::Infallible {
+        let (store, mut warned) = (&self.store, None);
+        loop {
+            self.until_work(State::has_file_work).await;
+            let (doomed, entries) = store.state.lock().file_work();
+            let places: Vec<_> = entries.iter().map(|(place, _)| *place).collect();
+            let written = store.offload(move |files| {
+                let deleted = doomed
+                    .into_iter()
+                    .map(|segment| files.medium.delete(segment))
+                    .fold(Ok(()), Result::and);
+                entries.iter().try_for_each(|(at, entry)| {
+                    files.medium.write(at.segment(), at.offset(), entry)
+                })?;
+                Ok(deleted?)
+            });
+            let Err(why) = written.await else {
+                store
+                    .update(|state| places.into_iter().for_each(|place| state.note_written(place)));
+                store.progress.notify_waiters();
+                continue;
+            };
+            // If it is full, that also makes room for the journal.
+            store.update(|state| places.into_iter().for_each(|place| state.evict(place.segment())));
+            store.progress.notify_waiters();
+            if warned.is_none_or(|at| self.node.clock.now().since(at) > WARN_EVERY) {
+                warned = Some(self.node.clock.now());
+                self.report(format!("could not write some entries: {why}"));
+            }
+            sleep(PAUSE).await;
+        }
+    }
+
+    async fn start_and_sweep(&self, mut company: Company, is_empty: bool) -> Endless {
+        self.load().await?;
+        // Only a prefix can be checked as an entry is read, so the other tombstones must go first.
+        self.sweep().await?;
+        let watch = async {
+            if !is_empty && !self.await_members(&company).await {
+                self.store.clear();
+                company = Company::default();
+            }
+            self.watch_members(company).await
+        };
+        let sweep = async {
+            loop {
+                self.until_work(|state| state.last_tombstone().is_some()).await;
+                self.sweep().await?;
+            }
+        };
+        tokio::select! {
+            biased;
+            failed = sweep => failed,
+            never = watch => match never {},
+        }
+    }
+
+    async fn load(&self) -> Result<(), String> {
+        let sizes = self.store.sizes;
+        let load = self.store.offload(move |files| {
+            let mut segments: BTreeMap<_, _> = files
+                .medium
+                .segments()?
+                .into_iter()
+                .map(|(number, length)| (number, Some(length)))
+                .collect();
+            let (mut rows, mut labels) = (Vec::new(), Vec::new());
+            files.journal.scan(|place, row| {
+                segments
+                    .entry(place.segment())
+                    .or_default()
+                    .iter_mut()
+                    .for_each(|charge| *charge += sizes.of_row(&row));
+                labels.extend(row.labels.iter().map(|&label| (label, place)));
+                rows.push((place, row.summary));
+            })?;
+            labels.sort_unstable();
+            Ok((
+                Index { rows: rows.into_iter().collect(), labels: labels.into_iter().collect() },
+                segments,
+            ))
+        });
+        let (index, segments) = load.await?;
+        self.store.update(|state| state.load(index, segments));
+        Ok(())
+    }
+
+    /// Settles the rows that the tombstones so far match, and forgets those tombstones.
+    async fn sweep(&self) -> Result<(), String> {
+        let store = &self.store;
+        let buried =
+            store.update(|state| state.last_tombstone().map(|last| (last, state.arranged())));
+        let Some((last, tombstones)) = buried else { return Ok(()) };
+        // Every row that they match is then in the journal.
+        store.durable().await;
+        let scan = store.offload(move |files| {
+            let mut matched = Vec::new();
+            files.journal.scan(|place, row| {
+                matched.extend(
+                    tombstones.fate_of(place, &row.name, &row.labels).map(|fate| (place, fate)),
+                )
+            })?;
+            Ok(matched)
+        });
+        for batch in scan.await?.chunks(BATCH) {
+            store.update(|state| batch.iter().for_each(|&(place, fate)| state.settle(place, fate)));
+            // A large removal must not pile up changes faster than they are committed.
+            store.until(&store.progress, |state| !state.pending.is_large()).await;
+            yield_now().await;
+        }
+        store.update(|state| state.unbury(last));
+        Ok(())
+    }
+
+    /// The members that this node has caught up with, and those that it lists and has not.
+    fn members(&self) -> (Vec<Hello>, impl Iterator<Item = String> + use<>) {
+        let greeted = self.node.members.greeted();
+        let missing = self.node.members.missing_from(&greeted);
+        (greeted.iter().map(|session| session.hello.clone()).collect(), missing.into_iter())
+    }
+
+    /// Says whether this node has learnt of every removal that it missed.
+    async fn await_members(&self, company: &Company) -> bool {
+        let deadline = self.node.clock.now().plus(ABSENCE);
+        let why = loop {
+            let (met, missing) = self.members();
+            match company.judge(&met, missing) {
+                Verdict::Trust => return true,
+                Verdict::Forgetful(id) => break format!("{id} has lost its log of removals"),
+                Verdict::WaitFor(ids) if self.node.clock.now() >= deadline => {
+                    break format!("{} did not come back", ids.join(", "));
+                }
+                Verdict::WaitFor(ids) => {
+                    self.set_problem(Some(format!("is waiting to hear from {}", ids.join(", "))))
+                }
+            }
+            sleep(WATCH_EVERY).await;
+        };
+        self.report(format!("drops its entries, which may have been removed meanwhile: {why}"));
+        false
+    }
+
+    fn set_problem(&self, problem: Option<String>) {
+        if !self.node.is_closed() {
+            self.store.state.lock().problem = problem;
+        }
+    }
+
+    /// Puts the disk to use, and keeps a note of the members for the next run.
+    async fn watch_members(&self, mut company: Company) -> std::convert::Infallible {
+        let mut noted = None;
+        loop {
+            let (met, missing) = self.members();
+            // A member that has never answered may be known by its URL alone.
+            let named =
+                missing.filter(|id| handshake::check_name("", id).is_ok() && !id.contains("://"));
+            company.update(&met, named, self.node.clock.now());
+            self.store.has_absentees.store(company.absent_from(&met).next().is_some(), SeqCst);
+            let note = company.encode();
+            if noted.replace(note.clone()).as_ref() != Some(&note) {
+                self.store.update(|state| {
+                    state.change(Change::Fact("company".into(), note));
+                    state.pending.need_all();
+                });
+                self.set_problem(None);
+            }
+            sleep(WATCH_EVERY).await;
+        }
+    }
+}

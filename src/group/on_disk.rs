@@ -1,0 +1,96 @@
+//! A group's entries on this node's disk. Each owned entry is written as it is stored.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::{
+    Group,
+    policy::{Fit, Rules},
+    shared,
+};
+use crate::{
+    body::Content,
+    cluster::disk::{Disk, Filing, Recalled, Room},
+    entry::Item,
+    stats::{Count, Limit, LimitCounts},
+    store::Entry,
+    time::Tick,
+};
+
+pub(super) struct OnDisk {
+    pub(super) disk: Arc<dyn Disk>,
+    pub(super) group: Bytes,
+    pub(super) max_variants: usize,
+    pub(super) limits: Arc<LimitCounts>,
+}
+
+impl OnDisk {
+    /// With no `content`, the entry is not kept, and only replaces older ones.
+    pub(super) fn filing<P: Rules>(
+        &self,
+        policy: &P,
+        item: &Item<P::Head>,
+        content: Option<&Content>,
+        now: Tick,
+    ) -> Filing {
+        let room = content.map_or(Room::No, |content| self.disk.room_for(content.data.len()));
+        if room == Room::Behind {
+            self.limits.add(Limit::DiskBacklog);
+        }
+        let kept = content
+            .filter(|_| room == Room::Yes)
+            .and_then(|content| shared::pack(policy, item, content, now).ok());
+        Filing {
+            variant: policy.variant_name(&item.head),
+            varies_on: policy.varies_on(&item.head),
+            max_variants: self.max_variants,
+            entry: kept.map(|kept| (kept, item.tags.clone())),
+        }
+    }
+}
+
+/// The entry that suits `query`, however stale, and whether it should be written again.
+pub(super) async fn find<P: Rules>(
+    group: &Group<P>,
+    key: &[u8],
+    query: &P::Query,
+) -> Option<(Entry<P::Head>, bool)> {
+    let (OnDisk { disk, group: name, .. }, policy) = (group.local.on_disk.as_ref()?, &group.policy);
+    let variants = disk.count(name, key);
+    let mut like = None;
+    // The first try may only show how the key varies.
+    for is_guess in [true, false].into_iter().take(variants) {
+        if let Some(tier) = &group.tier {
+            tier.follow(key).await;
+            if !tier.is_following(key) {
+                break;
+            }
+        }
+        let variant = policy.variant_name_for(query, like.take());
+        let Some(recalled) = disk.read(name, key, &variant, is_guess).await.transpose() else {
+            break;
+        };
+        let Some((entry, is_old)) = recalled.ok().and_then(|recalled| unpack(group, recalled))
+        else {
+            group.counters.add(Count::DiskError);
+            break;
+        };
+        let head = &entry.item.head;
+        match policy.fit(query, &policy.variant_for(query, Some(head)), head) {
+            Fit::Yes if group.clock.now() < entry.item.life.end() => return Some((entry, is_old)),
+            Fit::OtherVariant => like = Some(policy.variant_name(head)),
+            _ => break,
+        }
+    }
+    None
+}
+
+fn unpack<P: Rules>(
+    group: &Group<P>,
+    Recalled { kept, expired, is_old }: Recalled,
+) -> Option<(Entry<P::Head>, bool)> {
+    let mut entry = shared::unpack(group, &kept)?;
+    entry.item.life = expired.into_iter().fold(entry.item.life, |life, at| life.expired_by(at));
+    Some((entry, is_old))
+}

@@ -1,0 +1,222 @@
+//! Getting one slice: from memory, from its owner, or with a range request.
+
+use std::{
+    marker::PhantomData,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderValue, StatusCode, Uri, header, response};
+use http_body_util::BodyExt;
+use tokio::time::sleep;
+use tower::ServiceExt;
+
+use super::{Slices, Source, is_same_version};
+use crate::{
+    body::Payload,
+    entry::{Answer, Item, Share, Target},
+    error::Fault,
+    exchange::HttpService,
+    group::{Load, Read, Requester, Stale},
+    http::{
+        admit::Circumstances,
+        head::{Common, Head},
+        policy::{Http, Methods, Query},
+        rules::{
+            date, fields,
+            freshness::{Terms, Timing},
+            vary::Selection,
+        },
+    },
+    peer::message::Want,
+    time::Lifetime,
+};
+
+/// A slice never changes, so it only needs a lifetime for when its head is lost without a removal.
+const OUTLIVES_HEAD_BY: Duration = Duration::from_secs(7 * 24 * 3600);
+/// Between the tries of one slice. A download that fails cannot always be resumed.
+const PAUSES: [Duration; 3] = [Duration::ZERO, Duration::from_millis(100), Duration::from_secs(1)];
+
+/// Why a slice cannot be had.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Unavailable {
+    /// The source has another version now, or none.
+    Changed,
+    /// The source does not give it to this request, or not to be shared.
+    Refused,
+    Failed,
+}
+
+/// One caller's way to the slices of one head.
+pub(super) struct Object<M: Send + Sync + 'static, S, B> {
+    pub(super) source: Source<M, S>,
+    pub(super) head: Item<Head>,
+    pub(super) slices: Slices,
+    pub(super) body: PhantomData<fn(B)>,
+}
+
+impl<M: Send + Sync + 'static, S: Clone, B> Clone for Object<M, S, B> {
+    fn clone(&self) -> Self {
+        Self {
+            source: self.source.clone(),
+            head: self.head.clone(),
+            slices: self.slices,
+            body: PhantomData,
+        }
+    }
+}
+
+impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Object<M, S, B> {
+    /// All of the slice, so that it can be fetched again if its owner dies while sending it.
+    pub(super) async fn read(self, index: u64) -> Result<Vec<Bytes>, Unavailable> {
+        let (group, span) = (self.source.group.clone(), self.slices.span(index));
+        let (key, query) = (self.slices.key(&self.source.key, index), Arc::new(self.query()));
+        let mut pauses = PAUSES.into_iter();
+        loop {
+            let load = Requester::Caller(SliceLoad { object: self.clone(), index });
+            let read =
+                group.read(key.clone(), query.clone(), load, Read::new(Want::Read).without_copy());
+            match read.await.map_err(|unanswered| unanswered.into_failure().1) {
+                Ok(answer) => match chunks_of(answer.body).await {
+                    Some(chunks)
+                        if chunks.iter().map(|c| c.len() as u64).sum::<u64>()
+                            == span.end - span.start =>
+                    {
+                        return Ok(chunks);
+                    }
+                    _ => {}
+                },
+                Err(Some(why @ (Unavailable::Changed | Unavailable::Refused))) => return Err(why),
+                Err(_) => {}
+            }
+            sleep(pauses.next().ok_or(Unavailable::Failed)?).await;
+        }
+    }
+
+    /// Whoever has the head may have its slices, so their owners need know nothing of the request.
+    fn query(&self) -> Query {
+        let Query { rule, stamp, .. } = &*self.source.query;
+        let (method, headers, body, facts, hidden) = Default::default();
+        Query {
+            rule: rule.clone(),
+            stamp: *stamp,
+            uri: Uri::default(),
+            method,
+            headers,
+            body,
+            facts,
+            hidden,
+        }
+    }
+
+    /// Whether `response` is the slice at `index` of this very version, and may be shared as the
+    /// head was.
+    fn check(
+        &self,
+        index: u64,
+        mut response: response::Parts,
+        timing: Timing,
+    ) -> Result<(), Unavailable> {
+        let (Source { group, query, .. }, span) = (&self.source, self.slices.span(index));
+        let headers = &response.headers;
+        let is_same = is_same_version(&self.head.head.common.headers, headers);
+        let expected = format!("bytes {}-{}/{}", span.start, span.end - 1, self.slices.length);
+        let range = fields::single(headers, header::CONTENT_RANGE).map(HeaderValue::as_bytes);
+        let is_as_long = range
+            .is_none_or(|range| range.ends_with(format!("/{}", self.slices.length).as_bytes()));
+        let is_wanted =
+            response.status == StatusCode::PARTIAL_CONTENT && range == Some(expected.as_bytes());
+        let status = std::mem::replace(&mut response.status, StatusCode::OK);
+        let how = Circumstances { timing, options: self.source.options(), only_for_caller: None };
+        let is_shared = query.rule.admit(query, response, Payload::empty(), Vec::new(), how).share
+            == Share::Store;
+        match status.as_u16() {
+            200 | 206 if !is_shared => Err(Unavailable::Refused),
+            200 | 206 if !is_same || !is_as_long => Err(Unavailable::Changed),
+            206 if is_wanted => Ok(()),
+            200 | 206 => {
+                group.policy.slices.iter().for_each(|unsliceable| unsliceable.add(&self.slices));
+                Err(Unavailable::Refused)
+            }
+            404 | 410 | 416 => Err(Unavailable::Changed),
+            408 | 429 | 500.. => Err(Unavailable::Failed),
+            _ => Err(Unavailable::Refused),
+        }
+    }
+
+    fn entry(&self, body: Payload, timing: Timing) -> Answer<Head> {
+        let born = timing.received;
+        let terms = Terms {
+            born,
+            for_cookies: true,
+            for_authorized: true,
+            single_use: false,
+            never_stale: true,
+        };
+        let common = Common::new(
+            StatusCode::OK,
+            HeaderMap::new(),
+            terms,
+            Selection::default(),
+            self.source.query.stamp.digest,
+        );
+        let life = Lifetime::until(self.head.life.end().max(born).plus(OUTLIVES_HEAD_BY));
+        let mut tags = self.head.tags.clone();
+        tags.add(&[self.slices.tag()]);
+        Answer::new(
+            Item { head: Head { common: common.into(), own: None }, life, tags },
+            Share::Store,
+            body,
+        )
+    }
+}
+
+async fn chunks_of(mut body: Payload) -> Option<Vec<Bytes>> {
+    let mut chunks = Vec::new();
+    while let Some(frame) = body.frame().await {
+        chunks.extend(frame.ok()?.into_data());
+    }
+    Some(chunks)
+}
+
+struct SliceLoad<M: Send + Sync + 'static, S, B> {
+    object: Object<M, S, B>,
+    index: u64,
+}
+
+impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Load<Http<M>> for SliceLoad<M, S, B> {
+    type Error = Unavailable;
+
+    async fn run(self, _: Stale<Http<M>>, _: bool) -> Result<Answer<Head>, Unavailable> {
+        let Self { object, index } = self;
+        let (group, span) = (object.source.group.clone(), object.slices.span(index));
+        let mut request = object.source.as_for_a_load().ok_or(Unavailable::Refused)?;
+        let range = HeaderValue::try_from(format!("bytes={}-{}", span.start, span.end - 1));
+        request.headers_mut().extend(range.map(|range| (header::RANGE, range)));
+
+        let (sent, call) = (group.clock.now(), object.source.service.clone().oneshot(request));
+        let (response, body) = call.await.map_err(|_| Unavailable::Failed)?.into_parts();
+        let timing =
+            Timing { sent, received: group.clock.now(), unix: date::unix(SystemTime::now()) };
+        let mut body = Payload::stream(body, Some(span.end - span.start));
+        if let Err(why) = object.check(index, response, timing) {
+            drop(body);
+            if why == Unavailable::Changed {
+                // Before the caller hears of it, so that its next download finds no old head.
+                group.remove_after_write(vec![Target::Tag(object.slices.tag())]).await;
+            }
+            return Err(why);
+        }
+        body.gather(object.slices.size as usize * 4 + (64 << 10)).await;
+        if body.error().is_some() {
+            Err(Unavailable::Failed)
+        } else {
+            Ok(object.entry(body, timing))
+        }
+    }
+
+    fn describe(_: &Unavailable) -> Fault {
+        Fault::unexplained()
+    }
+}
