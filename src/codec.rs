@@ -155,12 +155,43 @@ pub(crate) fn allocated(bytes: usize) -> usize {
 
 /// The memory that `headers` holds once detached: its table, and one buffer for the text.
 pub(crate) fn headers_weight(headers: &HeaderMap) -> usize {
-    headers_len(headers) + headers.len() * 48 + headers.capacity() * 112 + 64
+    headers_len(headers) + headers.len() * 16 + headers.capacity() * 112 + 96
+}
+
+/// One of the commonest values, as a constant. Cloning that touches no reference count.
+fn lasting_value(text: &[u8]) -> Option<HeaderValue> {
+    const COMMON: [&str; 14] = [
+        "0",
+        "cluster-cache; hit",
+        "1.1 cluster-cache",
+        "application/json",
+        "text/html",
+        "text/html; charset=utf-8",
+        "text/plain; charset=utf-8",
+        "bytes",
+        "gzip",
+        "br",
+        "accept-encoding",
+        "Accept-Encoding",
+        "nosniff",
+        "nginx",
+    ];
+    COMMON.into_iter().find(|common| common.as_bytes() == text).map(HeaderValue::from_static)
 }
 
 /// A copy of `headers` in one buffer of its own, so that keeping it pins no read buffer.
 pub(crate) fn detach_headers(headers: &HeaderMap) -> HeaderMap {
-    let mut buffer = Vec::with_capacity(4 + headers_len(headers) + headers.len() * 9);
-    buffer.put_headers(headers);
-    Reader(buffer.into()).headers().unwrap_or_else(|_| headers.clone())
+    let mut text = Vec::with_capacity(headers.values().map(HeaderValue::len).sum());
+    headers.values().for_each(|value| text.extend_from_slice(value.as_bytes()));
+    let (mut text, mut copy) =
+        (Bytes::from(text), HeaderMap::with_capacity(headers.len().min(limits::HEADER_LINES)));
+    for (name, old) in headers {
+        let bytes = text.split_to(old.len());
+        let mut new = lasting_value(&bytes)
+            .or_else(|| HeaderValue::from_maybe_shared(bytes).ok())
+            .unwrap_or_else(|| old.clone());
+        new.set_sensitive(old.is_sensitive());
+        let _no_fuller_than_the_original = copy.try_append(name, new);
+    }
+    copy
 }

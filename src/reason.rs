@@ -21,6 +21,16 @@ macro_rules! reasons {
                 }
             }
 
+            /// The `Cache-Status` of a miss whose response is not stored.
+            pub(crate) fn miss_status(self) -> http::HeaderValue {
+                match self {
+                    $(Self::$reason => const {
+                        let status = concat!("cluster-cache; fwd=uri-miss; detail=", $name);
+                        http::HeaderValue::from_static(status)
+                    },)*
+                }
+            }
+
             /// The `Cache-Status` of a request that went past the cache.
             #[inline]
             pub(crate) fn bypass_status(self) -> http::HeaderValue {

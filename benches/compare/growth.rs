@@ -16,9 +16,9 @@ use tokio::{task::yield_now, time::sleep};
 use crate::{
     alone, blobs, in_process,
     machine::*,
-    proxy,
     report::{Contender, Goal, Report, medians},
     roles, runtime,
+    servers::{Server, ours},
 };
 
 const BUDGET: usize = 64 << 20;
@@ -83,9 +83,9 @@ pub async fn churn() -> f64 {
 }
 
 fn proxy_churn() -> f64 {
-    let (origin, port) = (free_port(), free_port());
-    let _origin = Process::role(LOAD_CORE, &format!("hyper {origin}")).listening(origin);
-    let server = proxy::ours(origin, port, &format!("--memory {BUDGET}"));
+    let origin = Server::role(LOAD_CORE, "hyper", "");
+    let proxy = ours(SERVER_CORE, origin.port, &format!("--memory {BUDGET}"));
+    let (port, server) = (proxy.port, &proxy.processes[0]);
     runtime().block_on(async {
         let mut connection = roles::connect(port).await;
         roles::get(&mut connection, "a", "/1").await;

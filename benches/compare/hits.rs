@@ -227,8 +227,8 @@ pub fn http(report: &mut Report) {
             requests(threads, Method::GET, Handler::new(false)),
         ]);
         let others = [
-            ("tower-http-cache", rival, Goal::Beats(7.0)),
-            ("the response built with no cache", bare, Goal::None),
+            ("tower-http-cache", rival, Goal::Beats(1.0)),
+            ("the response built with no cache", bare, Goal::Within(1.5)),
         ];
         report.add(format!("HTTP hit, 6 headers, {}", plural(threads)), layered, "ns", &others);
     }

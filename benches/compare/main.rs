@@ -3,6 +3,9 @@
 //! `cargo bench` runs the rows that need nothing else. `scripts/bench` runs them all. Names of
 //! groups may follow, to run only those.
 
+mod clients;
+#[cfg(feature = "disk")]
+mod disk;
 mod forwarding;
 mod growth;
 mod hit_ratio;
@@ -11,6 +14,9 @@ mod machine;
 mod proxy;
 mod report;
 mod roles;
+mod servers;
+mod sites;
+mod traffic;
 
 use std::{convert::Infallible, sync::Arc};
 
@@ -28,17 +34,25 @@ use self::report::Report;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-type Group = (&'static str, fn(&mut Report));
+/// Its name, the heading that its rows come under, and its measurements.
+type Group = (&'static str, &'static str, fn(&mut Report));
 
-const QUICK: [Group; 3] = [("typed", hits::typed), ("http", hits::http), ("bypass", hits::bypass)];
-const REST: [Group; 7] = [
-    ("redis", hits::with_redis),
-    ("proxy", proxy::hits),
-    ("forwarding", forwarding::gets),
-    ("writes", forwarding::writes),
-    ("ratio", hit_ratio::patterns),
-    ("memory", growth::memory),
-    ("growth", growth::scaling),
+const QUICK: [&str; 3] = ["typed", "http", "bypass"];
+const GROUPS: &[Group] = &[
+    ("traffic", "The proxy, with a browser's requests", traffic::proxies),
+    ("proxy", "The proxy's hits, with bare requests", proxy::hits),
+    #[cfg(feature = "disk")]
+    ("disk", "The disk", disk::hits),
+    ("typed", "The library", hits::typed),
+    ("redis", "The library", hits::with_redis),
+    ("http", "The library", hits::http),
+    ("bypass", "The library", hits::bypass),
+    ("axum", "The library", traffic::axum),
+    ("forwarding", "Between members", forwarding::gets),
+    ("writes", "Between members", forwarding::writes),
+    ("ratio", "Hit ratio", hit_ratio::patterns),
+    ("memory", "Memory and growth", growth::memory),
+    ("growth", "Memory and growth", growth::scaling),
 ];
 
 fn main() {
@@ -49,15 +63,16 @@ fn main() {
     } else if !has("--bench") {
         return println!("the benchmarks run under `cargo bench`, in a release build");
     }
-    let named = QUICK.iter().chain(&REST).any(|(name, _)| has(name));
+    let named = GROUPS.iter().any(|(name, ..)| has(name));
     let mut report = Report::default();
-    for (index, (name, run)) in QUICK.iter().chain(&REST).enumerate() {
-        if has(name) || !named && (has("--all") || index < QUICK.len()) {
+    for (name, heading, run) in GROUPS {
+        if has(name) || !named && (has("--all") || QUICK.contains(name)) {
             eprintln!("measuring: {name}");
+            report.heading = heading;
             run(&mut report);
         }
     }
-    println!("{}", report.table());
+    println!("{}", report.tables(true));
     if has("--write") {
         report.write_docs();
     }

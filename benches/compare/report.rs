@@ -37,6 +37,7 @@ pub enum Goal {
 }
 
 struct Line {
+    heading: &'static str,
     work: String,
     unit: &'static str,
     ours: f64,
@@ -45,8 +46,35 @@ struct Line {
     goal: Goal,
 }
 
+impl Line {
+    fn row(&self, is_first: bool, with_target: bool) -> String {
+        let Self { work, unit, ours, other, theirs, goal, .. } = self;
+        let start =
+            if is_first { format!("{work} | {}", figure(*ours, unit)) } else { " | ".into() };
+        let row =
+            format!("| {start} | {other} | {} | {:.2} |", figure(*theirs, unit), ours / theirs);
+        let verdict = |limit: f64| {
+            format!(
+                "at most {limit:.2}: {}",
+                if ours / theirs <= limit { "met" } else { "**missed**" }
+            )
+        };
+        match *goal {
+            _ if !with_target && *other == "the limit" => format!("| {start} | | | |\n"),
+            _ if !with_target => format!("{row}\n"),
+            Goal::Within(factor) => format!("{row} {} |\n", verdict(factor)),
+            Goal::Beats(factor) => format!("{row} {} |\n", verdict(1.0 / factor)),
+            Goal::None => format!("{row} |\n"),
+        }
+    }
+}
+
 #[derive(Default)]
-pub struct Report(Vec<Line>);
+pub struct Report {
+    /// For the rows that are added next.
+    pub heading: &'static str,
+    lines: Vec<Line>,
+}
 
 fn figure(value: f64, unit: &str) -> String {
     format!("{value:.*} {unit}", usize::from(value < 100.0) + usize::from(value < 10.0))
@@ -63,7 +91,9 @@ impl Report {
         others: &[(&'static str, f64, Goal)],
     ) {
         let work = work.into();
-        self.0.extend(others.iter().map(|&(other, theirs, goal)| Line {
+        eprintln!("  {work}: {}", figure(ours, unit));
+        self.lines.extend(others.iter().map(|&(other, theirs, goal)| Line {
+            heading: self.heading,
             work: work.clone(),
             unit,
             ours,
@@ -73,28 +103,23 @@ impl Report {
         }));
     }
 
-    pub fn table(&self) -> String {
-        let mut table = "| Work | Ours | Beside | Theirs | Ours ÷ theirs | Target |\n|---|--:|---|--:|--:|---|\n".to_owned();
-        for (index, Line { work, unit, ours, other, theirs, goal }) in self.0.iter().enumerate() {
-            let verdict = |limit: f64, aim: String| {
-                format!("{aim}: {}", if ours / theirs <= limit { "met" } else { "**missed**" })
-            };
-            let target = match *goal {
-                Goal::Within(factor) => verdict(factor, format!("at most {factor}")),
-                Goal::Beats(1.0) => verdict(1.0, "at most 1".into()),
-                Goal::Beats(factor) => verdict(1.0 / factor, format!("at most 1/{factor}")),
-                Goal::None => String::new(),
-            };
-            let first = index == 0 || self.0[index - 1].work != *work;
-            let start =
-                if first { format!("{work} | {}", figure(*ours, unit)) } else { " | ".into() };
-            table += &format!(
-                "| {start} | {other} | {} | {:.2} | {target} |\n",
-                figure(*theirs, unit),
-                ours / theirs
+    /// The targets are for those who work on the crate, so the manual leaves them out.
+    pub fn tables(&self, with_targets: bool) -> String {
+        let mut text = String::new();
+        for lines in self.lines.chunk_by(|a, b| a.heading == b.heading) {
+            let (target, rule) = if with_targets { (" Target |", "---|") } else { ("", "") };
+            text += &format!(
+                "\n## {}\n\n| Work | Ours | Beside | Theirs | Ours ÷ theirs |{target}\n|---|--:|---|--:|--:|{rule}\n",
+                lines[0].heading
             );
+            for lines in lines.chunk_by(|a, b| a.work == b.work) {
+                lines
+                    .iter()
+                    .enumerate()
+                    .for_each(|(index, line)| text += &line.row(index == 0, with_targets));
+            }
         }
-        table
+        text
     }
 
     /// One bar for each rival that has a target: how many times our cost theirs is.
@@ -102,8 +127,12 @@ impl Report {
         let is_cost = |line: &&Line| {
             line.unit.ends_with("CPU") || line.unit == "ns" && line.work.contains("hit,")
         };
-        let lines: Vec<_> =
-            self.0.iter().filter(is_cost).filter(|line| !matches!(line.goal, Goal::None)).collect();
+        let lines: Vec<_> = self
+            .lines
+            .iter()
+            .filter(is_cost)
+            .filter(|line| !matches!(line.goal, Goal::None))
+            .collect();
         let (axis, doubling, height) = (560.0, 48.0, 60 + 24 * lines.len());
         let mut svg = format!(
             "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 900 {height}' font-family='sans-serif' font-size='13'>\n\
@@ -138,7 +167,7 @@ impl Report {
         };
         std::fs::write(
             docs.join("performance.md"),
-            [before, &format!("\n{}\n", self.table()), after].join(MARK),
+            [before, &format!("{}\n", self.tables(false)), after].join(MARK),
         )
         .unwrap();
         std::fs::write(docs.join("performance.svg"), self.chart()).unwrap();

@@ -1,12 +1,12 @@
 //! The parts that this program plays as a child process.
 
-use std::{cell::Cell, convert::Infallible, error::Error, net::SocketAddr, rc::Rc, time::Duration};
+use std::{cell::Cell, error::Error, rc::Rc, time::Duration};
 
 use bytes::Bytes;
 use cluster_cache::Cluster;
-use http::{Request, Response};
-use http_body_util::{BodyExt, Empty, Full};
-use hyper::{body::Incoming, client::conn::http1::SendRequest};
+use http::Request;
+use http_body_util::{BodyExt, Empty};
+use hyper::client::conn::http1::SendRequest;
 use hyper_util::rt::TokioIo;
 use tokio::{
     net::{TcpListener, TcpStream},
@@ -14,7 +14,10 @@ use tokio::{
     time::sleep,
 };
 
-use crate::{blobs, growth, hits::six_headers, runtime};
+use crate::{
+    blobs, growth, runtime,
+    sites::{self, address},
+};
 
 const AT_ONCE: usize = 64;
 
@@ -23,8 +26,12 @@ pub fn play(words: &[String]) {
     let number = |index: usize| words[index].parse::<usize>().unwrap();
     LocalSet::new().block_on(&runtime(), async {
         match words[..] {
-            ["hyper", _] => serve_pages(number(1) as u16).await,
-            ["owner", "hyper", ..] => serve_pages(number(2) as u16).await,
+            ["hyper", _] => sites::pages(number(1)).await,
+            ["relay", ..] => sites::relay(number(1), number(2)).await,
+            ["axum", ..] => {
+                sites::app(number(1), &(2..words.len()).map(number).collect::<Vec<_>>()).await
+            }
+            ["owner", "hyper", ..] => sites::pages(number(2)).await,
             ["asker", "hyper", ..] => ask_hyper(number(2) as u16, number(4)).await,
             [side, "groupcache", ..] => {
                 groupcache(side == "owner", [number(2), number(3)], number(4)).await
@@ -37,30 +44,6 @@ pub fn play(words: &[String]) {
             _ => panic!("no such role: {words:?}"),
         }
     });
-}
-
-fn address(port: usize) -> SocketAddr {
-    ([127, 0, 0, 1], port as u16).into()
-}
-
-/// Bare hyper on one thread. A path starts with the size of its body.
-async fn serve_pages(port: u16) {
-    let socket = TcpListener::bind(address(port.into())).await.unwrap();
-    let (headers, body) = (Rc::new(six_headers()), Bytes::from(vec![7; 1 << 20]));
-    while let Ok((socket, _)) = socket.accept().await {
-        socket.set_nodelay(true).unwrap();
-        let (headers, body) = (headers.clone(), body.clone());
-        let page = hyper::service::service_fn(move |request: Request<Incoming>| {
-            let mut response = Response::new(Full::new(
-                body.slice(..request.uri().path()[1..].parse::<usize>().unwrap()),
-            ));
-            *response.headers_mut() = (*headers).clone();
-            std::future::ready(Ok::<_, Infallible>(response))
-        });
-        spawn_local(
-            hyper::server::conn::http1::Builder::new().serve_connection(TokioIo::new(socket), page),
-        );
-    }
 }
 
 pub async fn connect(port: u16) -> SendRequest<Empty<Bytes>> {

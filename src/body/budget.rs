@@ -73,6 +73,10 @@ impl Budget {
         self.held() < self.limit / 2
     }
 
+    pub(crate) fn is_nearly_spent(&self) -> bool {
+        self.held() > self.limit - self.limit / 4
+    }
+
     pub(crate) fn is_spent(&self) -> bool {
         self.held() > self.limit
     }

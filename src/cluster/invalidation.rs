@@ -38,6 +38,8 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a node that is about to drop its entries waits for the members that are down. After a
 /// partition they come back one by one, and a later one may have the records.
 const LAST_CHANCE: Duration = Duration::from_millis(500);
+/// The bytes of its log that a node keeps while it has nobody to tell.
+const LONE_LOG: usize = 64 << 10;
 
 /// Logs of invalidations that are kept outside the ring.
 pub(crate) trait Source: Send + Sync {
@@ -89,6 +91,11 @@ impl Invalidations {
         self.log.lock().set_mark(mark);
     }
 
+    /// No other node, and no later run, is known to need the log.
+    pub(crate) fn has_nobody_to_tell(&self) -> bool {
+        self.disk.is_none() && self.members.has_always_been_alone()
+    }
+
     /// Numbers an invalidation, and runs `apply`, which applies it here.
     pub(crate) async fn issue(
         &self,
@@ -102,6 +109,9 @@ impl Invalidations {
         let at = self.log.lock().next(u64::try_from(wall).unwrap_or(0));
         let record = Arc::new(Record { at, group, targets, kind });
         self.push(&turn, &record, apply).await;
+        if self.has_nobody_to_tell() {
+            self.log.lock().trim_to(LONE_LOG);
+        }
         record
     }
 
@@ -125,7 +135,9 @@ impl Invalidations {
 
     /// Waits until what has been applied here would outlive a crash, and says whether it would.
     pub(crate) async fn sync(&self) -> bool {
-        OptionFuture::from(self.disk.as_ref().map(|disk| disk.sync())).await.unwrap_or(true)
+        OptionFuture::from(self.disk.as_ref().map(|disk| disk.sync_for_absent(false)))
+            .await
+            .unwrap_or(true)
     }
 
     async fn apply(&self, record: &Record) {

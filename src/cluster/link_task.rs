@@ -123,7 +123,7 @@ impl LinkTask {
             }
             Message::Invalidate(record) => {
                 let (session, invalidations) = (session.clone(), node.invalidations.clone());
-                node.tasks.spawn(async move {
+                node.tasks.start(async move {
                     if invalidations.accept(&session, record).await.is_ok()
                         && invalidations.sync().await
                     {

@@ -4,7 +4,7 @@ use std::{
     collections::{BTreeSet, VecDeque},
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering::SeqCst},
+        atomic::{AtomicBool, AtomicU32, Ordering::SeqCst},
     },
     time::Duration,
 };
@@ -30,6 +30,9 @@ use crate::{
 
 /// For this long after keys change owner, an owner asks the previous one before it loads.
 const HAND_OFF_WINDOW: Duration = Duration::from_secs(30);
+/// Once that has been in vain this many times in a row, as after a cold start, it only samples.
+const MAX_IN_VAIN: u32 = 1024;
+const SAMPLE_ONE_IN: u32 = 64;
 /// The process starts that this node remembers having had a link with.
 const MAX_RUNS: usize = 1024;
 /// Stands for the members while discovery has never found any. No id has a space in it.
@@ -74,6 +77,8 @@ pub(crate) struct Members {
     unbalanced: Notify,
     /// When keys last changed owner.
     moved_at: Mutex<Tick>,
+    /// The misses since then, or since a previous owner last had an entry.
+    in_vain: AtomicU32,
 }
 
 impl Members {
@@ -104,6 +109,7 @@ impl Members {
             changed: Notify::new(),
             unbalanced: Notify::new(),
             moved_at: Mutex::new(Tick::ZERO),
+            in_vain: AtomicU32::new(0),
         }
     }
 
@@ -200,6 +206,10 @@ impl Members {
         {
             return Vec::new();
         }
+        let in_vain = self.in_vain.fetch_add(1, SeqCst);
+        if in_vain >= MAX_IN_VAIN && !in_vain.is_multiple_of(SAMPLE_ONE_IN) {
+            return Vec::new();
+        }
         let without_me =
             view.order(self.picker.as_deref(), key).flatten().find_map(|at| at.session());
         let last = view.previous.owner(key).filter(|&id| id != self.me.member);
@@ -207,6 +217,10 @@ impl Members {
         let mut owners: Vec<_> = last.into_iter().chain(without_me).collect();
         owners.dedup_by_key(|session| session.hello.run);
         owners
+    }
+
+    pub(crate) fn note_previous_owner_helped(&self) {
+        self.in_vain.store(0, SeqCst);
     }
 
     /// A live link to every node that has one with this node, listed or not. Links that this node
@@ -250,6 +264,11 @@ impl Members {
         !self.listed.load(SeqCst)
             || !self.view.load().addresses.is_empty()
             || !self.guests.lock().is_empty()
+    }
+
+    /// Whether it lists no other node, and has never had a link with one.
+    pub(super) fn has_always_been_alone(&self) -> bool {
+        !self.has_peers() && self.met.lock().is_empty()
     }
 
     /// Whether that run's invalidations reach this node over a link, or are its own.
@@ -311,6 +330,7 @@ impl Members {
 
     pub(crate) fn note_move(&self) {
         *self.moved_at.lock() = self.clock.now();
+        self.in_vain.store(0, SeqCst);
     }
 
     /// Resolves when entries may belong to another member.
@@ -339,7 +359,9 @@ impl Members {
 
     /// Waits until every listed member has been dialled once.
     pub(super) async fn all_tried(&self) {
-        self.until(|| self.has_tried_all()).await;
+        if !self.has_tried_all() {
+            Box::pin(self.until(|| self.has_tried_all())).await;
+        }
     }
 
     fn has_tried_all(&self) -> bool {

@@ -2,6 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use futures::FutureExt;
 use tokio_util::sync::CancellationToken;
 
 use crate::error::BackgroundError;
@@ -30,6 +31,14 @@ impl Tasks {
     /// Runs `task` until it ends or the node does.
     pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         tokio::spawn(self.stop.clone().run_until_cancelled_owned(task));
+    }
+
+    /// The same, but it starts here and now. Work that seldom waits then needs no task.
+    pub(super) fn start(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let mut task = Box::pin(task);
+        if (&mut task).now_or_never().is_none() {
+            self.spawn(task);
+        }
     }
 
     /// For work that must not stop half-way, nor hold a lock while its caller is not polled.

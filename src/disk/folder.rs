@@ -1,4 +1,4 @@
-//! A real folder: `lock`, `journal`, and a file such as `0000002a.entries` for each segment.
+//! A real folder: `journal`, and a file such as `0000002a.entries` for each segment.
 
 use std::{
     collections::BTreeMap,
@@ -47,7 +47,8 @@ impl Folder {
         #[cfg(unix)]
         std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
         builder.recursive(true).create(path)?;
-        let lock = private_file(&path.join("lock"))?;
+        // The folder itself where that can be locked, since a file could be deleted.
+        let lock = if cfg!(unix) { File::open(path) } else { private_file(&path.join("lock")) }?;
         for _ in 0..LOCK_TRIES.0 {
             match lock.try_lock() {
                 Ok(()) => {
@@ -113,6 +114,10 @@ impl Medium for Folder {
         let file = private_file(&self.path.join("journal"))?;
         self.sync()?;
         Ok(settings.create_with_backend(FileBackend::new(file))?)
+    }
+
+    fn journal_length(&self) -> io::Result<u64> {
+        Ok(fs::metadata(self.path.join("journal"))?.len())
     }
 
     fn delete_journal(&self) -> io::Result<()> {

@@ -31,6 +31,8 @@ pub(crate) trait Medium: Send + Sync {
 
     fn open_journal(&self, settings: &redb::Builder) -> Result<redb::Database, redb::Error>;
 
+    fn journal_length(&self) -> io::Result<u64>;
+
     /// For good, even if the power then fails.
     fn delete_journal(&self) -> io::Result<()>;
 

@@ -24,6 +24,8 @@ const MAX_TOMBSTONES: usize = 65_536;
 /// How a disk's size is divided.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Sizes {
+    /// For all files, less a margin for the journal to grow in.
+    files: u64,
     /// For the invalidation log.
     pub(super) log: u64,
     /// For the segments, and their entries' rows.
@@ -40,13 +42,27 @@ impl Sizes {
         let entries = size - 4 * log - (2 << 20).min(size / 8);
         let segment = (entries / 64).min(1 << 30);
         let max_segments = usize::try_from(4 * entries / segment).unwrap_or(usize::MAX);
-        Self { log, entries, segment, max_segments, label: (entries / MAX_LABELS).max(512) }
+        Self {
+            files: size - size / 16,
+            log,
+            entries,
+            segment,
+            max_segments,
+            label: (entries / MAX_LABELS).max(512),
+        }
     }
 
     /// What a row is charged beyond its entry. This also bounds the index's memory.
     pub(super) fn of_row(&self, row: &Row) -> u64 {
-        self.label * row.labels.len() as u64 + 4 * row.name.len() as u64
+        self.label * row.labels.len() as u64 + 12 * row.name.len() as u64
     }
+}
+
+/// What a segment takes: the bytes of its file, and those with what its rows are charged.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Usage {
+    pub(super) bytes: u64,
+    pub(super) charge: u64,
 }
 
 /// Changes that the journal has yet to commit. They are numbered in order.
@@ -103,9 +119,10 @@ pub(super) struct State {
     pub(super) is_over: bool,
     pub(super) is_loaded: bool,
     pub(super) index: Index,
-    /// What each is charged.
-    segments: BTreeMap<u32, u64>,
-    pub(super) charged: u64,
+    segments: BTreeMap<u32, Usage>,
+    pub(super) total: Usage,
+    /// Its file may stay large for long after its rows have gone.
+    journal_length: u64,
     /// Where the next entry goes.
     next: Place,
     unwritten: BTreeMap<Place, Bytes>,
@@ -133,7 +150,8 @@ impl State {
             is_loaded: false,
             index,
             segments,
-            charged: 0,
+            total: Usage::default(),
+            journal_length: 0,
             next: Place::new(last_segment.saturating_add(1), 0),
             unwritten,
             unwritten_bytes: 0,
@@ -152,22 +170,39 @@ impl State {
         }
     }
 
-    /// `segments` has what each is charged, or `None` if it has rows and no file.
-    pub(super) fn load(&mut self, index: Index, segments: BTreeMap<u32, Option<u64>>) {
+    /// `segments` has what each takes, or `None` if it has rows and no file.
+    pub(super) fn load(&mut self, index: Index, segments: BTreeMap<u32, Option<Usage>>) {
         (self.index, self.is_loaded) = (index, true);
-        for (segment, charge) in segments {
-            self.charged += charge.unwrap_or(0);
-            self.segments.insert(segment, charge.unwrap_or(0));
-            if charge.is_none() || !self.index.has_any_in(segment) {
+        for (segment, usage) in segments {
+            self.grow(segment, usage.unwrap_or_default());
+            if usage.is_none() || !self.index.has_any_in(segment) {
                 self.evict(segment);
             }
         }
         self.make_room(0);
     }
 
+    fn grow(&mut self, segment: u32, by: Usage) {
+        for usage in [self.segments.entry(segment).or_default(), &mut self.total] {
+            *usage = Usage { bytes: usage.bytes + by.bytes, charge: usage.charge + by.charge };
+        }
+    }
+
+    /// The changes up to `last` are durable.
+    pub(super) fn note_commit(&mut self, last: u64, journal_length: u64) {
+        (self.pending.durable, self.journal_length) = (last, journal_length);
+        self.make_room(0);
+    }
+
+    /// What can be added before a segment must go.
+    fn free(&self) -> Option<u64> {
+        let by_files = self.sizes.files.checked_sub(self.total.bytes + self.journal_length);
+        by_files.min(self.sizes.entries.checked_sub(self.total.charge))
+    }
+
     /// Stops using the disk. Returns the index, to be dropped outside the lock.
     pub(super) fn end(&mut self, why: String) -> Index {
-        (self.problem, self.is_over, self.charged) = (Some(why), true, 0);
+        (self.problem, self.is_over, self.total) = (Some(why), true, Usage::default());
         (self.unwritten, self.segments, self.tombstones) = Default::default();
         self.pending.take();
         std::mem::take(&mut self.index)
@@ -191,16 +226,15 @@ impl State {
         if self
             .segments
             .get(&self.next.segment())
-            .is_some_and(|&held| held + charge > self.sizes.segment)
+            .is_some_and(|held| held.charge + charge > self.sizes.segment)
         {
             self.start_segment();
         }
         self.make_room(charge);
         let place = self.next;
         self.next.0 += entry.len() as u64;
-        *self.segments.entry(place.segment()).or_default() += charge;
-        (self.charged, self.unwritten_bytes) =
-            (self.charged + charge, self.unwritten_bytes + entry.len());
+        self.grow(place.segment(), Usage { bytes: entry.len() as u64, charge });
+        self.unwritten_bytes += entry.len();
         self.unwritten.insert(place, entry);
         self.index.rows.insert(place, row.summary);
         self.index.labels.extend(row.labels.iter().map(|&label| (label, place)));
@@ -214,9 +248,7 @@ impl State {
     }
 
     fn make_room(&mut self, charge: u64) {
-        while self.charged + charge > self.sizes.entries
-            || self.segments.len() >= self.sizes.max_segments
-        {
+        while self.free() < Some(charge) || self.segments.len() >= self.sizes.max_segments {
             let Some(&oldest) = self.segments.keys().next() else { return };
             self.evict(oldest);
         }
@@ -224,8 +256,8 @@ impl State {
 
     /// Drops a segment with all its entries.
     pub(super) fn evict(&mut self, segment: u32) {
-        let Some(charge) = self.segments.remove(&segment) else { return };
-        self.charged -= charge;
+        let Some(Usage { bytes, charge }) = self.segments.remove(&segment) else { return };
+        self.total = Usage { bytes: self.total.bytes - bytes, charge: self.total.charge - charge };
         self.index.rows.extract_if(Place::all_in(segment), |_, _| true).for_each(drop);
         let unwritten = self.unwritten.extract_if(Place::all_in(segment), |_, _| true);
         self.unwritten_bytes -= unwritten.map(|(_, entry)| entry.len()).sum::<usize>();
@@ -244,10 +276,10 @@ impl State {
 
     /// Whether an entry at `place` is in the quarter that goes next.
     pub(super) fn is_old(&self, place: Place) -> bool {
-        let (free, quarter) =
-            (self.sizes.entries.saturating_sub(self.charged), self.sizes.entries / 4);
+        let (free, quarter) = (self.free().unwrap_or(0), self.sizes.entries / 4);
         free < quarter
-            && free + self.segments.range(..place.segment()).map(|(_, charge)| charge).sum::<u64>()
+            && free
+                + self.segments.range(..place.segment()).map(|(_, usage)| usage.charge).sum::<u64>()
                 < quarter
     }
 

@@ -68,7 +68,7 @@ pub(super) struct DiskStore {
     reads: Arc<Semaphore>,
     /// A removal has waited in vain, and nothing has been committed since.
     pub(super) is_stuck: AtomicBool,
-    /// A member that this node remembers is not up.
+    /// A member that this node remembers is not up, or that is not yet known.
     pub(super) has_absentees: AtomicBool,
 }
 
@@ -111,7 +111,7 @@ impl DiskStore {
         };
         let mut state = State::new(sizes, last_segment, std::mem::take(&mut recovered.tombstones));
         if let (None, Some(why)) = (&files, &recovered.loss) {
-            state.end(format!("cannot be used: {why}"));
+            state.end(format!("cannot be used ({why}): delete its folder before the next start, or it may bring back what is removed from now on"));
         }
         let time = files
             .as_ref()
@@ -128,7 +128,7 @@ impl DiskStore {
             progress: Notify::new(),
             reads: Arc::new(Semaphore::new(MAX_READS)),
             is_stuck: AtomicBool::new(false),
-            has_absentees: AtomicBool::new(false),
+            has_absentees: AtomicBool::new(true),
         };
         (Arc::new(store), recovered)
     }
@@ -390,7 +390,7 @@ impl Disk for DiskStore {
         DiskStatus {
             problem: state.problem.clone(),
             items: state.index.rows.len() as u64,
-            bytes: state.charged,
+            bytes: state.total.charge,
             size: self.size,
         }
     }

@@ -16,7 +16,7 @@ use super::{
     company::{ABSENCE, Company, Verdict},
     index::Index,
     journal::{Change, Recovered},
-    state::State,
+    state::{State, Usage},
     store::{BATCH, DiskStore},
 };
 use crate::{
@@ -45,10 +45,11 @@ pub(super) async fn run(store: Arc<DiskStore>, node: Arc<Node>, recovered: Recov
     recovered.loss.iter().for_each(|why| {
         tasks.report(format!("starts empty, since its journal is of no use: {why}"))
     });
+    let away = recovered.clock.map_or(0, |then| tasks.store.clock.now().saturating_sub(then.time));
     let Err(why) = tokio::select! {
         biased;
         failed = tasks.commit() => failed,
-        failed = tasks.start_and_sweep(recovered.company, recovered.last_row.is_none()) => failed,
+        failed = tasks.start_and_sweep(recovered.company, recovered.last_row.is_none(), away) => failed,
         never = tasks.write() => match never {},
         () = tasks.store.until(&tasks.store.work, |state| state.pending.has_overflowed()) => Err("it is not keeping up".into()),
     };
@@ -105,10 +106,12 @@ impl Tasks {
             let commit = store.offload(move |files| {
                 // In this order, so that the next run takes no less time to have passed than did.
                 let moment = files.medium.now();
-                files.journal.commit(changes, &Reading { moment, time: clock.now() + 1 })
+                let gone =
+                    files.journal.commit(changes, &Reading { moment, time: clock.now() + 1 })?;
+                Ok((gone, files.medium.journal_length().unwrap_or(0)))
             });
-            let gone = commit.await?;
-            store.state.lock().pending.durable = last;
+            let (gone, length) = commit.await?;
+            store.update(|state| state.note_commit(last, length));
             store.is_stuck.store(false, SeqCst);
             store.progress.notify_waiters();
             for labels in gone.chunks(BATCH) {
@@ -154,14 +157,13 @@ impl Tasks {
         }
     }
 
-    async fn start_and_sweep(&self, mut company: Company, is_empty: bool) -> Endless {
+    async fn start_and_sweep(&self, company: Company, is_empty: bool, away: u64) -> Endless {
         self.load().await?;
         // Only a prefix can be checked as an entry is read, so the other tombstones must go first.
         self.sweep().await?;
         let watch = async {
-            if !is_empty && !self.await_members(&company).await {
+            if !is_empty && !self.await_members(&company, away).await {
                 self.store.clear();
-                company = Company::default();
             }
             self.watch_members(company).await
         };
@@ -185,7 +187,7 @@ impl Tasks {
                 .medium
                 .segments()?
                 .into_iter()
-                .map(|(number, length)| (number, Some(length)))
+                .map(|(number, length)| (number, Some(Usage { bytes: length, charge: length })))
                 .collect();
             let (mut rows, mut labels) = (Vec::new(), Vec::new());
             files.journal.scan(|place, row| {
@@ -193,7 +195,7 @@ impl Tasks {
                     .entry(place.segment())
                     .or_default()
                     .iter_mut()
-                    .for_each(|charge| *charge += sizes.of_row(&row));
+                    .for_each(|usage| usage.charge += sizes.of_row(&row));
                 labels.extend(row.labels.iter().map(|&label| (label, place)));
                 rows.push((place, row.summary));
             })?;
@@ -243,13 +245,13 @@ impl Tasks {
     }
 
     /// Says whether this node has learnt of every removal that it missed.
-    async fn await_members(&self, company: &Company) -> bool {
+    async fn await_members(&self, company: &Company, away: u64) -> bool {
         let deadline = self.node.clock.now().plus(ABSENCE);
         let why = loop {
             let (met, missing) = self.members();
-            match company.judge(&met, missing) {
+            match company.judge(&met, missing, away) {
                 Verdict::Trust => return true,
-                Verdict::Forgetful(id) => break format!("{id} has lost its log of removals"),
+                Verdict::Forgetful(id) => break format!("{id} may have lost part of its log"),
                 Verdict::WaitFor(ids) if self.node.clock.now() >= deadline => {
                     break format!("{} did not come back", ids.join(", "));
                 }
@@ -277,10 +279,12 @@ impl Tasks {
             // A member that has never answered may be known by its URL alone.
             let named =
                 missing.filter(|id| handshake::check_name("", id).is_ok() && !id.contains("://"));
-            company.update(&met, named, self.node.clock.now());
-            self.store.has_absentees.store(company.absent_from(&met).next().is_some(), SeqCst);
-            let note = company.encode();
-            if noted.replace(note.clone()).as_ref() != Some(&note) {
+            let time = self.store.clock.now();
+            company.update(&met, named, self.node.clock.now(), time);
+            self.store.has_absentees.store(company.has_absentees(&met), SeqCst);
+            // Also once an hour, so that the next run can tell how long the node was down.
+            let (note, hour) = (company.encode(), time / 3_600_000);
+            if noted.replace((note.clone(), hour)) != Some((note.clone(), hour)) {
                 self.store.update(|state| {
                     state.change(Change::Fact("company".into(), note));
                     state.pending.need_all();

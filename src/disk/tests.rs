@@ -21,9 +21,22 @@ use crate::{
 // keys `k` and `x` have the value `v`, the tag `t` and no expiry, and a tombstone hides `x`.
 const IDENTITY: &str = "4401 0000000000000009 00000007 64656661756c74";
 const CLOCK: &str = "0000000000000005 0000000000000006 0000000000000007 00000001 62";
-const COMPANY: &str = "00000001 00000001 6d 0000000000000002 0000000000000003";
-const ENTRY: &str = "";
-const ROWS_1: [(u64, &str); 2] = [(0, ""), (0, "")];
+const COMPANY: &str = "00000001 00000001 6d 0000000000000002 0000000000000003 \
+                       00000001 00000001 6f 0000000000000004";
+const ENTRY: &str = "4501 7fffffffffffffff 00000000 00000000 00000000 00000000 00000001 00000001 74 \
+                     00 0c 0000000000000000 00000004 56010176 00 d878883a";
+const ROWS_1: [(u64, &str); 2] = [
+    (
+        1 << 32,
+        "0000003a d6277eaf 00000000 00000000 0000000000000001 ffffffffffffffff \
+         00000002 365086b7d75b7bd8 6b8523d44fafb794 01676b",
+    ),
+    (
+        1 << 32 | 0x3a,
+        "0000003a 52993f71 00000000 00000000 0000000000000001 ffffffffffffffff \
+         00000002 494118e02d88c53a 6b8523d44fafb794 016778",
+    ),
+];
 const TOMBSTONE: &str = "0000000200000000 0000000000000000 00000000 00000001 00000003 016778";
 const RECORD: &str =
     "11 0000000000000008 0000000000000001 0000000000000004 00000001 67 00000000 00";
@@ -51,9 +64,11 @@ async fn start(folder: &Path, loads: &'static str) -> (Cluster, Cache<String, St
     let cluster = Cluster::builder("n").disk(folder, 16 << 20).build().unwrap();
     let cache =
         ClusterCacheLayer::values(&cluster, "g", Text).tags(|_: &String| ["t"]).build().unwrap();
-    while cluster.disk().unwrap().problem.is_some() {
-        tokio::time::sleep(Duration::from_millis(5)).await;
+    for _ in 0..3000 {
+        let Some(_) = cluster.disk().unwrap().problem else { break };
+        tokio::time::sleep(Duration::from_millis(10)).await;
     }
+    assert_eq!(cluster.disk().unwrap().problem, None);
     (cluster, cache.load_with(async move |_| Ok::<_, Infallible>(loads.to_owned())))
 }
 
@@ -87,7 +102,6 @@ async fn version_1_is_written_byte_for_byte() {
         (place.value(), row.encode())
     });
     let rows: Vec<_> = rows.collect();
-    println!("{:02x?} {rows:02x?}", std::fs::read(folder.path().join("00000001.entries")).unwrap());
     assert_eq!(
         std::fs::read(folder.path().join("00000001.entries")).unwrap(),
         unhex(ENTRY).repeat(2)
@@ -172,7 +186,7 @@ fn no_order_of_writes_tombstones_and_evictions_shows_a_removed_row() {
                     }
                 }
             }
-            assert!(state.charged <= 16 << 20);
+            assert!(state.total.charge <= 16 << 20);
         }
         assert!(seen > 100);
     }

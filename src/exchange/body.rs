@@ -92,7 +92,7 @@ impl<B> fmt::Debug for ResponseBody<B> {
     }
 }
 
-/// The body of a request that another member replay. It is already complete.
+/// The body of a request that another member forwarded. It is already complete.
 #[derive(Clone, Default)]
 pub struct RequestBody(Bytes);
 

@@ -63,6 +63,16 @@ impl Provenance {
             (false, true, false) => return status!("hit; detail=peer"),
             _ => {}
         }
+        match (self.stale || self.coalesced, share, self.reason) {
+            (false, Share::Store, None) if self.peer => {
+                return status!("fwd=uri-miss; stored; detail=peer");
+            }
+            (false, Share::Store, None) => return status!("fwd=uri-miss; stored"),
+            (false, Share::Caller | Share::Uncacheable, Some(reason)) => {
+                return reason.miss_status();
+            }
+            _ => {}
+        }
         let reason = if self.stale { "stale" } else { "uri-miss" };
         let outcome = match (self.coalesced, share) {
             (true, _) => "; collapsed",

@@ -62,15 +62,16 @@ pub(super) fn is_everyday(name: &str) -> bool {
             | "priority"
             | "te"
             | "dnt"
+            | "content-length"
             | "via"
             | "content-type"
             | "cache-control"
             | "if-none-match"
             | "if-modified-since"
             | "upgrade-insecure-requests"
-            | "x-replay-for"
-            | "x-replay-proto"
-            | "x-replay-host"
+            | "x-forwarded-for"
+            | "x-forwarded-proto"
+            | "x-forwarded-host"
             | "x-request-id"
             | "traceparent"
             | "tracestate"
@@ -158,7 +159,7 @@ mod tests {
             ),
             (
                 "Google",
-                "x-goog-iap-jwt-assertion x-goog-authenticated-user-email x-goog-authenticated-user-id x-goog-api-key x-endpoint-api-userinfo x-apigateway-api-userinfo x-replay-authorization",
+                "x-goog-iap-jwt-assertion x-goog-authenticated-user-email x-goog-authenticated-user-id x-goog-api-key x-endpoint-api-userinfo x-apigateway-api-userinfo x-forwarded-authorization",
             ),
             (
                 "AWS",
@@ -174,7 +175,7 @@ mod tests {
             ),
             (
                 "oauth2-proxy",
-                "x-replay-user x-replay-email x-replay-groups x-replay-preferred-username x-replay-access-token x-auth-request-user gap-auth",
+                "x-forwarded-user x-forwarded-email x-forwarded-groups x-forwarded-preferred-username x-forwarded-access-token x-auth-request-user gap-auth",
             ),
             ("Authelia", "remote-user remote-groups remote-name remote-email"),
             ("authentik", "x-authentik-username x-authentik-uid x-authentik-name"),
@@ -184,7 +185,7 @@ mod tests {
                 "Kong",
                 "x-consumer-id x-consumer-username x-credential-identifier x-authenticated-userid x-userinfo",
             ),
-            ("Envoy", "x-replay-client-cert x-jwt-payload"),
+            ("Envoy", "x-forwarded-client-cert x-jwt-payload"),
             (
                 "others",
                 "x-remote-user x-webauth-user x-vouch-user sm_user oam_remote_user x-hasura-user-id",
@@ -211,7 +212,7 @@ mod tests {
             ),
             (
                 "proxies",
-                "replay x-replay-port x-real-ip remote-addr x-remote-ip cf-ray cf-connecting-ip cdn-loop x-envoy-attempt-count surrogate-capability x-authority",
+                "forwarded x-forwarded-port x-real-ip remote-addr x-remote-ip cf-ray cf-connecting-ip cdn-loop x-envoy-attempt-count surrogate-capability x-authority",
             ),
             (
                 "libraries",

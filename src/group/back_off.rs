@@ -149,7 +149,7 @@ impl BackOffs {
         now: Tick,
         caller: impl FnOnce() -> Caller,
     ) -> Option<BackOff> {
-        if now.offset_from(Tick::ZERO) >= self.all_end.load(SeqCst) {
+        if self.is_idle(now) {
             return None;
         }
         // Telling who calls takes a digest, which is not for under the lock.
@@ -159,6 +159,10 @@ impl BackOffs {
         let rules = general.iter().chain(paused.get(&caller.client));
         let found = rules.filter_map(|rule| rule.for_caller(caller, now));
         found.max_by_key(|back_off| matches!(back_off, BackOff::Always(_)))
+    }
+
+    pub(super) fn is_idle(&self, now: Tick) -> bool {
+        now.offset_from(Tick::ZERO) >= self.all_end.load(SeqCst)
     }
 
     /// Notes that a load with a stale entry behind it has failed. False if there was no room.

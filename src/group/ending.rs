@@ -202,7 +202,9 @@ impl<P: Rules> Unfinished<P> {
             (answer.share, answer.provenance.reason) = (Share::Uncacheable, Some(Reason::TooLarge));
             self.group.counters.limits.add(Limit::EntrySize);
         }
-        if !answer.share.is_private() {
+        let has_key_tags =
+            !self.ran_here && self.sender.as_ref().is_some_and(|link| !link.is_first_release());
+        if !answer.share.is_private() && !has_key_tags {
             answer.item.tags.add(&self.group.policy.tags_of_key(&self.claim.key().bytes));
         }
         // The request went as it came, so its result only shows that the key is not private.
@@ -217,7 +219,23 @@ impl<P: Rules> Unfinished<P> {
         {
             answer.provenance.reason = Some(Reason::Uncacheable);
         }
+        if self.part == Some(Part::Hot)
+            && answer.share == Share::Store
+            && !self.deserves_copy(&answer)
+        {
+            self.part = None;
+        }
         answer
+    }
+
+    /// Most keys are never asked for again, and a copy costs both time and an owned entry's memory.
+    fn deserves_copy(&self, answer: &Answer<P::Head>) -> bool {
+        let (key, was_read_before) =
+            (self.claim.key(), !answer.provenance.loaded || answer.provenance.stale);
+        // A look that never loads has no flight. `set_and_keep` makes its copy with one.
+        self.had_stale
+            || self.claim.flight().is_none_or(|flight| flight.waiters() > 0)
+            || self.group.local.store.admits_copy(key.hash, was_read_before)
     }
 
     /// Returns the body for the waiters, which is charged for as long as any of them has it, and

@@ -110,7 +110,8 @@ pub(super) async fn copy_from<P: Rules>(
 
 /// Stores an entry from elsewhere, unless this node already owns a better one.
 fn adopt<P: Rules>(group: &Group<P>, claim: &Claim<P::Head>, theirs: Entry<P::Head>) -> bool {
-    let (item, body) = theirs.into_parts();
+    let (mut item, body) = theirs.into_parts();
+    item.tags.add(&group.policy.tags_of_key(&claim.key().bytes));
     let good_enough = group.clock.now().min(item.life.expires);
     let have_better = group.local.store.variants(&claim.key().bytes).iter().any(|mine| {
         !mine.is_hot()

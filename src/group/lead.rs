@@ -102,7 +102,9 @@ impl<P: Rules> Leader<P> {
         requester: &mut Requester<L>,
     ) -> Outcome<P, L::Error> {
         match (route, owner) {
-            (Route::Ask(_), Some(owner)) => self.ask(&owner, read.want(), company, requester).await,
+            (Route::Ask(_), Some(owner)) => {
+                Box::pin(self.ask(&owner, read.want(), company, requester)).await
+            }
             (Route::Direct, _) => {
                 let apart = company != Company::Shared && read.want() == Want::Read;
                 Box::pin(load::run(&mut self.flight, requester, apart)).await
@@ -221,13 +223,14 @@ impl<P: Rules> Leader<P> {
             return Ok(answer);
         }
         for previous in group.node().members.previous_owners(&self.flight.claim.key().bytes) {
-            if let Some(answer) = self.try_previous_owner(&previous, read).await {
+            if let Some(answer) = Box::pin(self.try_previous_owner(&previous, read)).await {
+                group.node().members.note_previous_owner_helped();
                 return Ok(answer);
             }
         }
         if let Some(tier) = &group.tier
             && !group.policy.is_bulk(&self.flight.claim.key().bytes)
-            && let Some(answer) = self.try_tier(&**tier, read, company).await
+            && let Some(answer) = Box::pin(self.try_tier(&**tier, read, company)).await
         {
             return Ok(answer);
         }

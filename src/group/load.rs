@@ -76,10 +76,12 @@ pub(super) async fn run<P: Rules, L: Load<P>>(
             let failed = |error| Unanswered::Failed(L::describe(&error), Some(error));
             let (stale, mut approval) = (flight.stale_for_load(), load.take_approval());
             let (tether, is_batched) = (load.tether(), load.is_batched());
+            // Boxed here, or each future around it would copy it.
+            let load = Box::pin(load.run(stale, apart));
             let load = async {
                 tokio::select! {
                     biased;
-                    loaded = load.run(stale, apart) => return loaded.map_err(failed),
+                    loaded = load => return loaded.map_err(failed),
                     Some(()) = OptionFuture::from(approval.as_mut().map(Approval::caller_left)) => {}
                     Some(()) = OptionFuture::from(tether.as_ref().map(Tether::caller_left)) => {}
                 }
@@ -96,7 +98,8 @@ pub(super) async fn run<P: Rules, L: Load<P>>(
             }
             None => {
                 flight.group.leave_party(&flight.query);
-                let leased = timeout(flight.group.settings.max_load(), lease(flight, &asker));
+                let leased =
+                    Box::pin(timeout(flight.group.settings.max_load(), lease(flight, &asker)));
                 // The lease passes to the next waiter.
                 leased.await.unwrap_or(Err(Lost)).unwrap_or(Err(Setback::Abandoned.into()))
             }

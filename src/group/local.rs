@@ -13,6 +13,7 @@ use super::{
     on_disk::OnDisk,
     policy::{Fit, Rules},
     private_keys::PrivateKeys,
+    private_kinds::PrivateKinds,
     settings::Settings,
     slots::Slots,
 };
@@ -35,6 +36,7 @@ pub(super) struct Local<P: Rules> {
     pub(super) slots: Slots,
     pub(super) budget: Arc<Budget>,
     pub(super) private_keys: PrivateKeys,
+    pub(super) private_kinds: PrivateKinds,
     pub(super) back_offs: BackOffs,
     pub(super) on_disk: Option<OnDisk>,
     /// Written by a soft removal, and read by any other. See [`Storage::expire`].
@@ -91,6 +93,7 @@ impl<P: Rules> Local<P> {
             slots: Slots::new(settings.max_loads),
             budget,
             private_keys: PrivateKeys::default(),
+            private_kinds: PrivateKinds::default(),
             back_offs: BackOffs::new(settings.back_off, settings.max_retry_after),
             on_disk,
             expiring: RwLock::default(),
@@ -134,18 +137,17 @@ impl<P: Rules> Local<P> {
     }
 
     /// Stores a result unless it has been overtaken. If it is one to keep, the shared store may
-    /// have it too.
+    /// have it too. Its tags must include those of its key.
     pub(super) fn keep(
         &self,
         policy: &P,
         claim: &Claim<P::Head>,
-        mut item: Item<P::Head>,
+        item: Item<P::Head>,
         body: Charged,
         part: Part,
     ) -> Result<(), Reason> {
         let (head, head_size) =
             policy.for_store(&item.head, body.content()).ok_or(Reason::Status)?;
-        item.tags.add(&policy.tags_of_key(&claim.key().bytes));
         let fits = body.content().data.len().max(head_size) <= self.settings.max_entry + FRAMING;
         if !fits {
             self.limits.add(Limit::EntrySize);

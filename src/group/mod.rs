@@ -20,6 +20,7 @@ mod outcome;
 mod party;
 mod policy;
 mod private_keys;
+mod private_kinds;
 mod read;
 mod result;
 mod serve;
@@ -55,6 +56,7 @@ pub(crate) use self::{
     outcome::Requester,
     party::{Parties, Party, Seat},
     policy::{Fit, Load, NoLoad, OwnerLoad, Prepared, Rules, Stale},
+    private_kinds::{Lesson, Straight},
     settings::Settings,
     tether::{Tether, tether},
     turns::Turns,
@@ -147,6 +149,11 @@ impl<P: Rules> Group<P> {
     #[inline]
     pub(crate) fn node(&self) -> &Arc<Node> {
         self.cluster.node()
+    }
+
+    /// Whether all its entries were loaded by this very process, and are nowhere else.
+    pub(crate) fn is_isolated(&self) -> bool {
+        self.tier.is_none() && self.node().invalidations.has_nobody_to_tell()
     }
 
     pub(crate) fn budget(&self) -> &Arc<Budget> {

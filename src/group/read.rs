@@ -224,7 +224,7 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
         match step {
             Step::AwaitOwner => {
                 let lost = read.lost_owners().unwrap_or_default();
-                group.node().members.find_owner(&self.key.bytes, lost).await;
+                Box::pin(group.node().members.find_owner(&self.key.bytes, lost)).await;
                 None
             }
             Step::Queue => {

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures::{FutureExt, future::BoxFuture};
 
 use super::{Group, flights::Claim, policy::Rules, shared, wire};
 use crate::{
@@ -30,8 +31,12 @@ type Written = Result<(), WriteError>;
 const RECORD_BYTES: usize = 4 << 20;
 const SET: RecordKind = RecordKind { set: true, owed: false, effect: Effect::Remove };
 
-/// Runs a write on its own task: one that stopped half-way would leave the members disagreeing.
-async fn to_the_end(write: impl Future<Output = Written> + Send + 'static) -> Written {
+/// A write that has to wait goes on on a task of its own: one that stopped half-way would leave the
+/// members disagreeing.
+async fn to_the_end(mut write: BoxFuture<'static, Written>) -> Written {
+    if let Some(written) = (&mut write).now_or_never() {
+        return written;
+    }
     tokio::spawn(write).await.unwrap_or_else(|error| match error.try_into_panic() {
         Ok(panic) => std::panic::resume_unwind(panic),
         Err(_) => Err(WriteError::Closed),
@@ -47,7 +52,8 @@ impl<P: Rules> Group<P> {
         self.check_open()?;
         targets.iter().try_for_each(Target::check)?;
         let group = self.clone();
-        to_the_end(async move { change(&group, targets, effect, None, false).await }).await
+        to_the_end(Box::pin(async move { change(&group, targets, effect, None, false).await }))
+            .await
     }
 
     /// For a write whose response has no place for an error. No entry matches a target that is
@@ -78,12 +84,12 @@ impl<P: Rules> Group<P> {
         WriteError::check_size("value", size, self.settings.max_value())?;
         let shared = self.tier.as_ref().map(|_| shared::deposit(self, &item, &Content::default()));
         let (group, shared) = (self.clone(), shared.transpose().map_err(unencodable)?);
-        to_the_end(async move {
+        to_the_end(Box::pin(async move {
             match shared {
                 Some(value) => change(&group, targets, Effect::Remove, Some(value), push).await,
                 None => set_at_owner(&group, key, item).await,
             }
-        })
+        }))
         .await
     }
 
@@ -95,7 +101,7 @@ impl<P: Rules> Group<P> {
     ) -> Written {
         let (group, target) = (self.clone(), Target::Key(key.clone()));
         target.check()?;
-        to_the_end(async move {
+        to_the_end(Box::pin(async move {
             match item {
                 Some(item) => {
                     replace(&group, &group.local.claim(key, Bringing::Set), || Some(item)).await
@@ -103,7 +109,7 @@ impl<P: Rules> Group<P> {
                 None => apply(&group, &[target], Effect::Remove, None).await,
             }
             Ok(())
-        })
+        }))
         .await
     }
 
@@ -167,8 +173,11 @@ async fn change<P: Rules>(
         });
         let rest = targets.split_off(fitting.count());
         let record = issue(group, std::mem::replace(&mut targets, rest), kind).await;
-        outcome =
-            WriteError::merge(outcome, group.node().invalidations.broadcast(record, None).await);
+        let invalidations = &group.node().invalidations;
+        if !invalidations.has_nobody_to_tell() {
+            outcome =
+                WriteError::merge(outcome, Box::pin(invalidations.broadcast(record, None)).await);
+        }
     }
     outcome
 }

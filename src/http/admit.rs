@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderValue, header, response};
+use http::{HeaderMap, HeaderName, HeaderValue, header, response};
 
 use super::{
     head::{Common, Head, Own},
@@ -20,6 +20,9 @@ use crate::{
     limits,
     reason::Reason,
 };
+
+const SURROGATE_KEY: HeaderName = HeaderName::from_static("surrogate-key");
+const CACHE_TAG: HeaderName = HeaderName::from_static("cache-tag");
 
 /// On a response that came from another URL than the one that was asked for.
 #[derive(Clone, Copy)]
@@ -107,12 +110,11 @@ impl Rule {
 }
 
 fn tags_of(headers: &HeaderMap, extension: Option<&CacheTags>, more: &[Bytes]) -> Tags {
-    let split = |name: &'static str, separators: &'static [u8]| {
+    let split = |name: HeaderName, separators: &'static [u8]| {
         let lines = headers.get_all(name).into_iter();
         lines.flat_map(move |line| line.as_bytes().split(move |byte| separators.contains(byte)))
     };
-    let named =
-        split("surrogate-key", b" \t").chain(split("cache-tag", b",")).map(<[u8]>::trim_ascii);
+    let named = split(SURROGATE_KEY, b" \t").chain(split(CACHE_TAG, b",")).map(<[u8]>::trim_ascii);
     let given = extension.into_iter().flat_map(|tags| tags.0.iter());
     named
         .filter(|tag| !tag.is_empty())

@@ -41,9 +41,11 @@ pub(super) struct Common {
     pub(super) stamp: u64,
     /// Present if the entry has no body of its own.
     pub(super) slices: Option<Slices>,
+    /// The entry is itself a slice. That never changes, so it is never stale.
+    pub(super) is_slice: bool,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Own {
     /// The headers as they came, if the common ones lack some.
     pub(super) headers: Option<HeaderMap>,
@@ -62,7 +64,7 @@ impl Common {
     ) -> Self {
         headers.insert(header::AGE, HeaderValue::from_static("0"));
         add_status(&mut headers, Provenance::default().status(Share::Store));
-        Self { status, headers, terms, selection, stamp, slices: None }
+        Self { status, headers, terms, selection, stamp, slices: None, is_slice: false }
     }
 
     /// The headers without what [`Self::new`] added.
@@ -83,12 +85,21 @@ impl Head {
     }
 
     pub(super) fn for_store(&self) -> (Self, usize) {
-        let Common { status, ref headers, terms, ref selection, stamp, slices } = *self.common;
+        let Common { status, ref headers, terms, ref selection, stamp, slices, is_slice } =
+            *self.common;
         let (headers, selection) = (detach_headers(headers), selection.clone());
         let weight = size_of::<Common>() + headers_weight(&headers) + selection.weight();
         (
             Self {
-                common: Arc::new(Common { status, headers, terms, selection, stamp, slices }),
+                common: Arc::new(Common {
+                    status,
+                    headers,
+                    terms,
+                    selection,
+                    stamp,
+                    slices,
+                    is_slice,
+                }),
                 own: None,
             },
             weight,
@@ -96,7 +107,7 @@ impl Head {
     }
 
     pub(super) fn encode(&self, base: Tick) -> Bytes {
-        let Common { status, headers, terms, selection, stamp, slices } = &*self.common;
+        let Common { status, headers, terms, selection, stamp, slices, is_slice } = &*self.common;
         let own = self.own.as_ref().and_then(|own| own.headers.as_ref());
         let mut out = Vec::with_capacity(32 + headers_len(headers) + 9 * headers.len());
         if let Some(slices) = slices {
@@ -107,7 +118,14 @@ impl Head {
         out.put_u16(status.as_u16());
         out.put_i64(terms.born.offset_from(base));
         let Terms { for_cookies, for_authorized, single_use, never_stale, .. } = *terms;
-        out.put_flags([for_cookies, for_authorized, single_use, never_stale, own.is_some()]);
+        out.put_flags([
+            for_cookies,
+            for_authorized,
+            single_use,
+            never_stale,
+            own.is_some(),
+            *is_slice,
+        ]);
         out.put_headers(headers);
         put_selection(&mut out, selection);
         own.into_iter().for_each(|headers| out.put_headers(headers));
@@ -126,7 +144,8 @@ impl Head {
         input.expect(&FORMAT)?;
         let status = StatusCode::from_u16(input.u16()?).map_err(|_| Malformed("status"))?;
         let born = Tick::from_offset(input.i64()?, base);
-        let [for_cookies, for_authorized, single_use, never_stale, has_own] = input.flags()?;
+        let [for_cookies, for_authorized, single_use, never_stale, has_own, is_slice] =
+            input.flags()?;
         let terms = Terms { born, for_cookies, for_authorized, single_use, never_stale };
         let headers = input.headers()?;
         let selection = read_selection(&mut input)?;
@@ -134,7 +153,7 @@ impl Head {
         let own = own.map(|headers| Arc::new(Own { headers: Some(headers), ..Own::default() }));
         let stamp = input.u64().unwrap_or(0);
         Ok(Self {
-            common: Arc::new(Common { status, headers, terms, selection, stamp, slices }),
+            common: Arc::new(Common { status, headers, terms, selection, stamp, slices, is_slice }),
             own,
         })
     }
@@ -186,6 +205,7 @@ mod tests {
             selection,
             stamp: 0,
             slices: None,
+            is_slice: false,
         };
         let own = Own { headers: Some(headers("b: 3")), ..Own::default() };
         let head = Head { common: common.into(), own: Some(own.into()) };

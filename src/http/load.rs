@@ -54,7 +54,8 @@ impl<M: Send + Sync + 'static, S, B> HttpLoad<M, S, B> {
     }
 }
 
-impl<M, S, B> Load<Http<M>> for HttpLoad<M, S, B>
+/// Boxed, because it is moved through every step of a read.
+impl<M, S, B> Load<Http<M>> for Box<HttpLoad<M, S, B>>
 where
     M: Send + Sync + 'static,
     S: HttpService<B>,
@@ -64,7 +65,7 @@ where
 
     async fn run(mut self, stale: Stale<Http<M>>, apart: bool) -> Result<Answer<Head>, S::Error> {
         let has_ignored_cookies = apart && self.restore_cookies();
-        let Self { group, service, mut request, key, query, .. } = self;
+        let HttpLoad { group, service, mut request, key, query, .. } = *self;
         let options = request
             .extensions()
             .get::<CacheOptions>()

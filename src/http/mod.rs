@@ -49,6 +49,7 @@ mod rules;
 mod serve;
 mod slices;
 mod spelling;
+mod straight;
 mod write;
 
 #[doc(hidden)]

@@ -50,10 +50,17 @@ impl<M> Http<M> {
         Arc::make_mut(&mut self.rule)
     }
 
-    /// What `each` gives for every way in which this group makes keys from URLs.
-    pub(super) fn targets(&self, each: impl FnMut(&KeyRules) -> Vec<Target>) -> Vec<Target> {
+    /// What `each` gives for every way in which this group makes keys from URLs. If `is_isolated`, no
+    /// entry can have come from elsewhere.
+    pub(super) fn targets(
+        &self,
+        is_isolated: bool,
+        each: impl FnMut(&KeyRules) -> Vec<Target>,
+    ) -> Vec<Target> {
         let routes = self.routes.load();
-        let forms = routes.forms.iter().chain(routes.forms.is_empty().then_some(&self.rule));
+        let forms =
+            routes.forms.iter().take(if is_isolated { routes.own_forms } else { usize::MAX });
+        let forms = forms.chain(routes.forms.is_empty().then_some(&self.rule));
         let mut targets: Vec<_> = forms.map(|rule| &rule.keys).flat_map(each).collect();
         targets.sort_unstable();
         targets.dedup();
@@ -160,6 +167,9 @@ impl<M: Send + Sync + 'static> Rules for Http<M> {
     }
 
     fn standing(&self, query: &Query, item: &Item<Head>, now: Tick) -> Standing {
+        if item.head.common.is_slice {
+            return Standing::Fresh;
+        }
         query.rule.options.standing(
             &query.facts.directives,
             &item.head.common.terms,
@@ -210,8 +220,7 @@ impl<M: Send + Sync + 'static> Rules for Http<M> {
     }
 
     fn credentials(&self, query: &Query) -> u8 {
-        let Credentials { authorization, other } = query.facts.credentials;
-        u8::from(authorization) << 1 | u8::from(other)
+        query.facts.credentials.sort()
     }
 
     fn client(&self, query: &Query) -> u64 {
@@ -260,10 +269,13 @@ impl<M: Send + Sync + 'static> Rules for Http<M> {
     }
 
     fn encode_query(&self, query: &Query) -> Bytes {
-        let mut out = Vec::with_capacity(512);
+        let mut out = Vec::with_capacity(1024);
         out.put_slice(&FORMAT);
         out.put_blob(query.method.as_str().as_bytes());
-        out.put_blob(query.uri.to_string().as_bytes());
+        match query.uri.path_and_query().filter(|_| query.uri.authority().is_none()) {
+            Some(target) => out.put_blob(target.as_str().as_bytes()),
+            None => out.put_blob(query.uri.to_string().as_bytes()),
+        }
         out.put_flags([query.facts.credentials.authorization, query.facts.credentials.other]);
         out.put_headers(&query.headers);
         out.put_blob(&query.body);

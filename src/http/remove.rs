@@ -86,7 +86,7 @@ impl<M> Http<M> {
         make: fn(&KeyRules, Option<&str>, &[u8], &str) -> Vec<Target>,
     ) -> Result<Vec<Target>, WriteError> {
         self.strictest_rule().keys.parse_url(url)?;
-        Ok(self.targets(|keys| {
+        Ok(self.targets(false, |keys| {
             let Ok((uri, hosts)) = keys.parse_url(url) else { return Vec::new() };
             let each =
                 |host: &String| make(keys, uri.scheme_str(), host.as_bytes(), target_of(&uri));

@@ -4,6 +4,7 @@ use std::{
     convert::Infallible,
     ops::Range,
     pin::Pin,
+    sync::Arc,
     task::{Context, Poll, ready},
     time::SystemTime,
 };
@@ -15,7 +16,7 @@ use http_body_util::StreamBody;
 
 use super::{
     head::Head,
-    rules::{conditional, date, range, request::Facts},
+    rules::{conditional, date, fields, range, request::Facts},
 };
 use crate::{
     body::{Content, Payload, Polled},
@@ -41,16 +42,20 @@ pub(super) fn hit(asked: Asked<'_>, head: &Head, body: Payload, now: Tick) -> Re
     *response.headers_mut() = head.common.headers.clone();
     let age = now.since(head.common.terms.born).as_secs().min(1 << 31);
     if let Some(value) = response.headers_mut().get_mut(header::AGE) {
-        *value = if age == 0 { const { HeaderValue::from_static("0") } } else { age.into() };
+        *value = fields::decimal(age);
     }
     shape(asked, &mut response);
     response
 }
 
 pub(super) fn answer(asked: Asked<'_>, answer: Answer<Head>, now: Tick) -> Response<Payload> {
-    let Answer { item, share, provenance, body } = answer;
+    let Answer { mut item, share, provenance, body } = answer;
     let status = provenance.status(share);
-    let mut response = match item.head.own.as_ref().and_then(|own| own.headers.clone()) {
+    let (headers, extensions) = match item.head.own.take().map(Arc::unwrap_or_clone) {
+        Some(own) => (own.headers, Some(own.extensions)),
+        None => (None, None),
+    };
+    let mut response = match headers {
         Some(headers) => {
             let mut response = Response::new(body);
             (*response.status_mut(), *response.headers_mut()) = (item.head.common.status, headers);
@@ -79,8 +84,8 @@ pub(super) fn answer(asked: Asked<'_>, answer: Answer<Head>, now: Tick) -> Respo
             response
         }
     };
-    if let Some(own) = item.head.own {
-        *response.extensions_mut() = own.extensions.clone();
+    if let Some(extensions) = extensions {
+        *response.extensions_mut() = extensions;
         if response.status() != item.head.common.status {
             response.extensions_mut().remove::<hyper::ext::ReasonPhrase>();
         }

@@ -100,6 +100,8 @@ pub(super) struct Routes {
     pub(super) current: Vec<Arc<Rule>>,
     /// One rule for each way in which a URL may have become a key: the current ones first.
     pub(super) forms: Vec<Arc<Rule>>,
+    /// How many of those this process has had. Another member, or an earlier run, may have the rest.
+    pub(super) own_forms: usize,
 }
 
 /// One rule of a group, and the requests that it is for.
@@ -153,20 +155,22 @@ impl<M: Send + Sync + 'static> ClusterCacheLayer<Http<M>> {
     pub fn set_routes(&self, routes: impl IntoIterator<Item = Route>) {
         let current: Vec<_> = routes.into_iter().map(|route| route.0).collect();
         let (old, mut forms) = (self.group.policy.routes.load_full(), Vec::<Arc<Rule>>::new());
-        // Another member, or an earlier run, may have one of these.
-        let plain = [true, false].map(|ignore_host| {
-            Arc::new(Rule {
-                keys: KeyRules { ignore_host, ..KeyRules::default() },
-                ..Rule::default()
-            })
-        });
-        for rule in current.iter().chain(&plain).chain(&old.forms) {
+        let add = |forms: &mut Vec<Arc<Rule>>, rule: &Arc<Rule>| {
             if !forms.iter().any(|known| known.keys.spells_urls_as(&rule.keys)) {
                 forms.push(rule.clone());
             }
+        };
+        current
+            .iter()
+            .chain(old.forms.iter().take(old.own_forms))
+            .for_each(|rule| add(&mut forms, rule));
+        forms.truncate(current.len() + MAX_RETIRED);
+        let own_forms = forms.len();
+        for ignore_host in [true, false] {
+            let keys = KeyRules { ignore_host, ..KeyRules::default() };
+            add(&mut forms, &Arc::new(Rule { keys, ..Rule::default() }));
         }
-        forms.truncate(current.len() + plain.len() + MAX_RETIRED);
-        self.group.policy.routes.store(Arc::new(Routes { current, forms }));
+        self.group.policy.routes.store(Arc::new(Routes { current, forms, own_forms }));
     }
 
     /// A request that an owner sends through its loader has its [`Route`] as an extension.

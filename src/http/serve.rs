@@ -16,6 +16,7 @@ use super::{
     route::Rule,
     rules::{fields, range, request::Facts},
     slices::{self, Source},
+    straight::{self, Direct},
     write::write,
 };
 use crate::{
@@ -25,7 +26,7 @@ use crate::{
         Bypassing, HttpService, KeyBytes, Replay, Reply, Replying, ResponseBody, digest, hold,
         pass, put_digest, put_header,
     },
-    group::{Approval, Approver, Group, NoLoad, Read, Requester},
+    group::{Approval, Approver, Group, Lesson, NoLoad, Read, Requester},
     layer::{ResponseFuture, Serve},
     peer::message::Want,
     reason::Reason,
@@ -120,15 +121,24 @@ where
 
     let replay = parts.extensions.remove::<Replay>();
     let asked = Asked { method: &parts.method, headers: &parts.headers, facts: &facts };
-    if replay.is_none()
-        && parts.extensions.get::<Enclosed>().is_none()
-        && let Some(response) = hit(group, rule, &key, asked)
-    {
+    let is_own = replay.is_none() && parts.extensions.get::<Enclosed>().is_none();
+    if is_own && let Some(response) = hit(group, rule, &key, asked) {
         return ResponseFuture::ready(Ok(response.map(ResponseBody::cached)));
     }
 
     if facts.event_stream {
         return as_it_came(parts, cookies, body, Reason::Request);
+    }
+    let (credentials, at) = (facts.credentials, group.clock.now());
+    let kind = straight::kind_of(group, rule, &key, credentials);
+    if is_own
+        && !facts.directives.only_if_cached
+        && let Some(straight) = group.go_straight(kind, &key, credentials.sort(), at)
+    {
+        cookies.into_iter().for_each(|cookies| cookies.restore(&mut parts.headers));
+        let direct =
+            Direct { group: group.clone(), rule: rule.clone(), kind, straight, credentials, at };
+        return ResponseFuture::miss(direct.call(inner.clone(), Request::from_parts(parts, body)));
     }
     let (method, uri) = (parts.method.clone(), rule.keys.uri(&parts).clone());
     let query = Query {
@@ -142,7 +152,7 @@ where
         hidden: digest(rule.keys.hidden(&parts)),
     };
     let (approval, approver) = rule.keys.arrival(&parts).map(|_| Approval::new()).unzip();
-    let load = HttpLoad {
+    let load = Box::new(HttpLoad {
         group: group.clone(),
         service: inner.clone(),
         request: Request::from_parts(parts, body),
@@ -150,13 +160,13 @@ where
         query: Arc::new(query),
         cookies,
         approval,
-    };
+    });
     match replay {
         Some(replay) => {
             replay.offer::<Http<M>, _>(&key, load);
             ResponseFuture::ready(Ok(Replay::receipt()))
         }
-        None => ResponseFuture::miss(miss(load, approver)),
+        None => ResponseFuture::miss(miss(load, approver, kind)),
     }
 }
 
@@ -204,8 +214,9 @@ fn has_body(parts: &Parts, facts: &Facts, body: &impl Body, outgoing: bool) -> b
 }
 
 async fn miss<M: Methods<B>, S: HttpService<B>, B: Send + 'static>(
-    mut load: HttpLoad<M, S, B>,
+    mut load: Box<HttpLoad<M, S, B>>,
     approver: Option<Approver>,
+    kind: u64,
 ) -> Reply<S, B> {
     let is_enclosed = load.request.extensions().get::<Enclosed>().is_some();
     let (group, key, query) = (load.group.clone(), load.key.clone(), load.query.clone());
@@ -229,12 +240,23 @@ async fn miss<M: Methods<B>, S: HttpService<B>, B: Send + 'static>(
                 let reason = if out_of_reach { Reason::TooLarge } else { Reason::Request };
                 group.counters.bypass(reason);
                 load.restore_cookies();
-                return Bypassing::new(load.service, load.request, Some(reason)).await;
+                return Box::pin(Bypassing::new(load.service, load.request, Some(reason))).await;
             }
         }
     } else {
         group.read(key, query.clone(), Requester::Caller(load), Read::new(Want::Read)).await
     };
+    let (now, lesson) = (
+        group.clock.now(),
+        outcome.as_ref().map_or(Lesson::Doubt, |answer| {
+            straight::lesson_of(
+                answer.item.head.common.status,
+                answer.share,
+                answer.provenance.reason,
+            )
+        }),
+    );
+    group.learn(kind, lesson, None, now);
     let asked = Asked { method: &query.method, headers: &query.headers, facts: &query.facts };
     let response = match outcome
         .map_err(|unanswered| (unanswered.outage(), unanswered.into_failure()))
@@ -246,8 +268,7 @@ async fn miss<M: Methods<B>, S: HttpService<B>, B: Send + 'static>(
                     && (query.facts.range || !answer.share.is_private());
             let large = source.filter(|_| may_be_large).map(|source| (source, answer.item.clone()));
             let facts = Facts { range: query.facts.range && large.is_none(), ..query.facts };
-            let mut response =
-                respond::answer(Asked { facts: &facts, ..asked }, answer, group.clock.now());
+            let mut response = respond::answer(Asked { facts: &facts, ..asked }, answer, now);
             for_outer.into_iter().for_each(|more| response.extensions_mut().extend(more));
             hold(approver, &mut response);
             if let Some((source, head)) = large {

@@ -3,6 +3,8 @@
 //! A key keeps the spelling of its request, since a service may mind it. So an entry whose key is
 //! not just a URL in its normal spelling gets tags that lead there from that spelling.
 
+use std::borrow::Cow;
+
 use bytes::Bytes;
 use sha2::{Digest, Sha256};
 
@@ -34,11 +36,11 @@ fn departure_tag(start: &[u8]) -> Bytes {
 }
 
 /// A key's host with its line feed, its target, and whether more follows.
-fn split(key: &[u8]) -> (&[u8], String, bool) {
+fn split(key: &[u8]) -> (&[u8], Cow<'_, str>, bool) {
     let mut pieces = key.splitn(3, |&byte| byte == b'\n');
     let origin = pieces.next().map_or(0, |host| host.len() + 1).min(key.len());
     let target = String::from_utf8_lossy(pieces.next().unwrap_or_default());
-    (&key[..origin], target.into(), pieces.next().is_some())
+    (&key[..origin], target, pieces.next().is_some())
 }
 
 pub(super) fn tags_of_key(key: &[u8]) -> Vec<Bytes> {
@@ -60,6 +62,13 @@ pub(super) fn tags_of_key(key: &[u8]) -> Vec<Bytes> {
 pub(super) fn url_targets(url: &[u8]) -> Vec<Target> {
     let (origin, target, _) = split(url);
     let normal = normalise(&target);
+    let both = |spelling: &str| {
+        let url = Bytes::from([origin, spelling.as_bytes()].concat());
+        [Target::Tag(url_tag(&url)), Target::Key(url)]
+    };
+    if let Cow::Borrowed(only) = normal {
+        return both(only).into();
+    }
     // An entry of the first release has no tag for its normal spelling. This is the usual other one.
     let mut pieces = normal.split('%');
     let lower = pieces.next().into_iter().map(String::from).chain(pieces.map(|piece| {
@@ -70,10 +79,6 @@ pub(super) fn url_targets(url: &[u8]) -> Vec<Target> {
     let mut spellings = vec![&*target, &normal, &lower];
     spellings.sort_unstable();
     spellings.dedup();
-    let both = |spelling: &str| {
-        let url = Bytes::from([origin, spelling.as_bytes()].concat());
-        [Target::Tag(url_tag(&url)), Target::Key(url)]
-    };
     spellings.into_iter().flat_map(both).collect()
 }
 

@@ -47,7 +47,7 @@ where
         let response = reply.await?;
         let written = written.filter(|_| matches!(response.status().as_u16(), 200..400));
         let mut targets = written.map_or(Vec::new(), |url| {
-            group.policy.targets(|keys| url.targets(keys, response.headers()))
+            group.policy.targets(group.is_isolated(), |keys| url.targets(keys, response.headers()))
         });
         if let Some(named) = response.extensions().get::<RemoveFromCache>() {
             let paths = named.paths.iter().map(|path| path_targets(&group, path));
@@ -91,16 +91,15 @@ impl Written {
             let host = (!keys.ignore_host).then_some(self.host.as_str());
             reference::resolve(scheme, host, own, response.get(name)?.to_str().ok()?)
         });
-        let urls = [Some(own.to_owned()), self.alias.clone()].into_iter().chain(named).flatten();
-        let urls: Vec<_> = urls.collect();
+        let others = [&self.alias].into_iter().chain(&named).flatten().map(String::as_str);
         let plain = self.host.strip_suffix(":80").or(self.host.strip_suffix(":443"));
-        let hosts = [self.host.as_str()].into_iter().chain(plain.filter(|_| scheme.is_none()));
-        let each = |host: &str| {
-            urls.iter()
-                .flat_map(|url| keys.targets(scheme, host.as_bytes(), url))
-                .collect::<Vec<_>>()
-        };
-        hosts.flat_map(each).collect()
+        let mut targets = Vec::new();
+        for host in [self.host.as_str()].into_iter().chain(plain.filter(|_| scheme.is_none())) {
+            for url in [own].into_iter().chain(others.clone()) {
+                targets.append(&mut keys.targets(scheme, host.as_bytes(), url));
+            }
+        }
+        targets
     }
 }
 

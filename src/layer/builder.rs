@@ -71,8 +71,8 @@ impl<P: Policy> Builder<P> {
     }
 
     /// How full memory is divided between owned entries and hot copies of other members' entries:
-    /// 8 to 1 unless set. Either may borrow what the other leaves free. A `hot` of zero keeps no
-    /// copies.
+    /// 8 to 1 unless set. Either may borrow what the other leaves free. A copy that is seldom read
+    /// gives way sooner, and a `hot` of zero keeps no copies.
     pub fn weights(mut self, main: u32, hot: u32) -> Self {
         self.settings.weights = (main, hot);
         self

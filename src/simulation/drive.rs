@@ -163,6 +163,10 @@ impl Medium for Drive {
         Ok(settings.create_with_backend(self.clone())?)
     }
 
+    fn journal_length(&self) -> io::Result<u64> {
+        Ok(self.file(JOURNAL)?.now.len() as u64)
+    }
+
     fn delete_journal(&self) -> io::Result<()> {
         self.delete(JOURNAL)
     }

@@ -20,8 +20,8 @@ const MAX_USES: u8 = 7;
 /// What an entry costs beyond its key, head, tags and body: itself, and its place in the table,
 /// the queues, the expiry index and the ghost list. `benches/` measures it.
 const OVERHEAD: usize = 184;
-/// What a tag costs beyond its two copies: one in the entry and one in the index.
-const TAG_OVERHEAD: usize = 112;
+/// What a tag costs beyond its bytes: its allocation, and its place in the index.
+const TAG_OVERHEAD: usize = 96;
 
 pub struct Entry<H> {
     pub(crate) key: Box<[u8]>,
@@ -118,7 +118,7 @@ impl<H> Entry<H> {
 
     /// The bytes charged for this entry, given those of its head.
     pub(crate) fn weight(&self, head: usize) -> usize {
-        let tags: usize = self.item.tags.iter().map(|tag| 2 * tag.len() + TAG_OVERHEAD).sum();
+        let tags: usize = self.item.tags.iter().map(|tag| tag.len() + TAG_OVERHEAD).sum();
         let body = self.body.as_ref().map_or(0, |body| body.weight() + 2 * size_of::<Content>());
         OVERHEAD + self.key.len() + head + tags + body
     }

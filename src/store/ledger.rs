@@ -6,17 +6,22 @@
 
 use std::{
     collections::BTreeSet,
+    hash::BuildHasher,
     sync::{Arc, atomic::Ordering::Relaxed},
 };
 
 use super::{Entry, Eviction, Sizing, ghosts::Ghosts};
-use crate::{stats::StoreStats, time::Tick};
+use crate::{random, stats::StoreStats, time::Tick};
 
 const NIL: u32 = u32::MAX;
 /// Probation may hold one part in this many before it gives up entries.
 const PROBATION_SHARE: usize = 10;
 /// The same for slices.
 const BULK_SHARE: usize = 4;
+/// How often each hot copy must show that it is read, while the owned entries turn over once.
+const INSPECTIONS: usize = 16;
+/// One key that was refused a copy is remembered for this many bytes of memory.
+const MEMORY_PER_CANDIDATE: usize = 64 << 10;
 
 #[derive(Debug)]
 struct Node<H> {
@@ -67,7 +72,13 @@ pub(super) struct Ledger<H> {
     parts: [Part; 2],
     /// The millisecond at which each slot's entry ends, split so that a pair takes 12 bytes.
     ends: BTreeSet<([u32; 2], u32)>,
-    tags: BTreeSet<(Box<[u8]>, u32)>,
+    /// The hash of each tag of each slot's entry.
+    tags: BTreeSet<(u64, u32)>,
+    hasher: foldhash::fast::SeedableRandomState,
+    /// The keys that get a hot copy if they are asked for again.
+    candidates: Ghosts,
+    /// Grows with each eviction, until the next hot copy is inspected.
+    inspection_due: usize,
 }
 
 fn millis(tick: Tick) -> [u32; 2] {
@@ -84,6 +95,9 @@ impl<H> Ledger<H> {
             parts: Default::default(),
             ends: BTreeSet::new(),
             tags: BTreeSet::new(),
+            hasher: random::table_hasher(),
+            candidates: Ghosts::default(),
+            inspection_due: 0,
         }
     }
 
@@ -132,7 +146,7 @@ impl<H> Ledger<H> {
         if entry.item.life.end() != Tick::NEVER {
             self.ends.insert((millis(entry.item.life.end()), slot));
         }
-        self.tags.extend(entry.item.tags.iter().map(|tag| (tag.into(), slot)));
+        self.tags.extend(entry.item.tags.iter().map(|tag| (self.hasher.hash_one(tag), slot)));
         let node = Node { entry: Some(entry), newer: NIL, older: NIL, weight, protected };
         self.free = std::mem::replace(&mut self.nodes[slot as usize], node).newer;
         self.link(slot);
@@ -146,7 +160,7 @@ impl<H> Ledger<H> {
         self.parts[usize::from(entry.is_hot())].items -= 1;
         self.ends.remove(&(millis(entry.item.life.end()), slot));
         for tag in entry.item.tags.iter() {
-            self.tags.remove(&(tag.into(), slot));
+            self.tags.remove(&(self.hasher.hash_one(tag), slot));
         }
         let node = &mut self.nodes[slot as usize];
         (node.entry, node.newer) = (None, self.free);
@@ -189,8 +203,25 @@ impl<H> Ledger<H> {
         tag: &[u8],
         first: u32,
     ) -> impl Iterator<Item = (u32, Arc<Entry<H>>)> {
-        let listed = self.tags.range((tag.into(), first)..).take_while(move |(t, _)| **t == *tag);
-        listed.filter_map(|&(_, slot)| Some((slot, self.get(slot as usize)?.clone())))
+        let hash = self.hasher.hash_one(tag);
+        let listed = self.tags.range((hash, first)..=(hash, NIL));
+        let entries = listed.filter_map(|&(_, slot)| Some((slot, self.get(slot as usize)?)));
+        entries
+            .filter(|(_, entry)| entry.item.tags.contains(tag))
+            .map(|(slot, entry)| (slot, entry.clone()))
+    }
+
+    /// While memory is free, any key that has been read before gets a copy, and so do the first few
+    /// others. After that a key must come to this node twice within a short time.
+    pub(super) fn admits_copy(&mut self, key: u64, was_read_before: bool) -> bool {
+        let (Sizing { memory, hot_memory, .. }, hot) = (self.sizing, self.parts[1].bytes());
+        let is_free = self.parts[0].bytes() + hot < memory - memory / 8;
+        let is_admitted =
+            is_free && (was_read_before || hot < hot_memory / 4) || self.candidates.take(key);
+        if !is_admitted {
+            self.candidates.add(key, memory / MEMORY_PER_CANDIDATE);
+        }
+        is_admitted
     }
 
     /// Removes an entry whose life has ended.
@@ -219,16 +250,35 @@ impl<H> Ledger<H> {
             return Some(ended);
         }
         let over_share = hot_bytes + if hot { incoming } else { 0 } > self.sizing.hot_memory;
-        let index = usize::from(hot_bytes > 0 && (over_share || main_bytes == 0));
-        let entry = self.victim(index)?;
+        let entry = match hot_bytes > 0 && (over_share || main_bytes == 0) {
+            true => self.victim(1)?,
+            false => self.idle_copy().or_else(|| self.victim(0))?,
+        };
         self.remove(&entry);
-        let part = &mut self.parts[index];
+        let part = &mut self.parts[usize::from(entry.is_hot())];
         *if entry.item.life.expires <= now {
             &mut part.expirations
         } else {
             &mut part.evictions
         } += 1;
         Some(entry)
+    }
+
+    /// A copy that is seldom read saves a hop now and then, where an owned entry would save a load.
+    fn idle_copy(&mut self) -> Option<Arc<Entry<H>>> {
+        let [main, hot] = &self.parts;
+        self.inspection_due += hot.items * INSPECTIONS;
+        self.inspection_due = self.inspection_due.checked_sub(main.items)?.min(main.items);
+        let slot = hot.queues.iter().map(|queue| queue.oldest).find(|&slot| slot != NIL)?;
+        let entry = self.get(slot as usize)?.clone();
+        if entry.uses() == 0 {
+            return Some(entry);
+        }
+        entry.uses.store(entry.uses() / 2, Relaxed);
+        self.unlink(slot);
+        self.nodes[slot as usize].protected = self.sizing.eviction == Eviction::Frequency;
+        self.link(slot);
+        None
     }
 
     fn victim(&mut self, index: usize) -> Option<Arc<Entry<H>>> {

@@ -184,6 +184,10 @@ impl<H: Clone + Send + Sync + 'static> Memory<H> {
         }
     }
 
+    pub(super) fn admits_copy(&self, key: u64, was_read_before: bool) -> bool {
+        self.ledger.lock().admits_copy(key, was_read_before)
+    }
+
     pub(super) fn demote(&self, entry: &Entry<H>) {
         self.ledger.lock().demote(entry);
     }

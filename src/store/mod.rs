@@ -129,6 +129,14 @@ impl<H: Clone + Send + Sync + 'static> Storage<H> {
         if hot { self.sizing.hot_memory } else { self.sizing.memory }
     }
 
+    /// Whether to keep a hot copy of the key with this hash. It remembers having been asked.
+    pub(crate) fn admits_copy(&self, key: u64, was_read_before: bool) -> bool {
+        match &self.kind {
+            Kind::Memory(store) => store.admits_copy(key, was_read_before),
+            Kind::Custom(_) => true,
+        }
+    }
+
     /// Stores `entry` in place of the variants for which `replaces(new, old)` holds, and evicts
     /// until the store fits in `room`.
     #[must_use]

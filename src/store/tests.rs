@@ -170,3 +170,14 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_copy_that_nobody_reads_gives_way_within_its_share() {
+    let store = store(100, Eviction::Frequency);
+    (0..10).for_each(|key| put(&store, key, true));
+    for key in 1000..1400 {
+        put(&store, key, false);
+        assert_eq!(get(&store, 0), Some(0));
+    }
+    assert_eq!(store.stats()[1].items, 1);
+}

@@ -184,7 +184,7 @@ async fn the_folder_is_one_nodes_and_private_and_other_files_in_it_stay() {
         })
         .await;
     let mode = |name| fs::metadata(machine.path(name)).unwrap().permissions().mode() & 0o777;
-    assert_eq!(["", "journal", "lock", "00000001.entries"].map(mode), [0o700, 0o600, 0o600, 0o600]);
+    assert_eq!(["", "journal", "00000001.entries"].map(mode), [0o700, 0o600, 0o600]);
     fs::write(machine.path("notes.txt"), "mine").unwrap();
     machine.run(async |cache| cache.clear().await.unwrap()).await;
     assert_eq!(fs::read_to_string(machine.path("notes.txt")).unwrap(), "mine");

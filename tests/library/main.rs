@@ -12,6 +12,7 @@ mod bodies;
 mod clients;
 #[cfg(all(unix, feature = "disk"))]
 mod disk;
+mod economy;
 mod flights;
 #[cfg(feature = "go")]
 mod go_dialects;

@@ -241,6 +241,32 @@ async fn a_private_file_is_not_sliced_and_its_slices_are_not_for_others() {
     cinema.file.state().lines += "\nset-cookie: a=1";
     cinema.assert_whole(0).await;
     assert!(cinema.stored() < SLICE as u64);
+
+    // One client's slices vary, though the head did not.
+    let cinema = Cinema::usual().await;
+    cinema.open(0, "HEAD /film", "").await;
+    cinema.file.state().lines += "\nvary: cookie";
+    assert!(cinema.get(0, "cookie: a=1").await.body == Some(cinema.file.bytes()));
+    assert!(cinema.stored() < SLICE as u64);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_client_whose_slices_are_private_gets_them_after_those_that_are_stored() {
+    let cinema = Cinema::usual().await;
+    cinema.get(0, "range: bytes=0-9").await;
+    cinema.file.state().lines += "\nset-cookie: a=1";
+    cinema.assert_whole(1).await;
+    assert!(cinema.stored() < 2 * SLICE as u64);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_soft_removal_costs_one_revalidation() {
+    let cinema = Cinema::usual().await;
+    cinema.assert_whole(0).await;
+    cinema.file.take_calls();
+    cinema.caches[0].softly().remove_tag("films").await.unwrap();
+    cinema.assert_whole(1).await;
+    assert_eq!(cinema.file.take_calls(), ["304"]);
 }
 
 #[tokio::test(start_paused = true)]

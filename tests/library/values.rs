@@ -213,7 +213,11 @@ async fn hot_copies_keep_to_their_weight() {
             weights.into_iter().fold(b.memory(100_000), |b, (main, hot)| b.weights(main, hot))
         };
         let shelf = Shelf::with(Fleet::new(3).await, configure);
-        shelf.caches[0].get_many((0..3000).map(|n| format!("k{n}"))).await;
+        let keys = || (0..3000).map(|n| format!("k{n}"));
+        shelf.caches[0].get_many(keys().filter(|key| shelf.owner(key) == 0)).await;
+        // A key that is asked for twice at once is always copied.
+        let remote = keys().filter(|key| shelf.owner(key) != 0);
+        shelf.caches[0].get_many(remote.flat_map(|key| [key.clone(), key])).await;
         let stats = shelf.caches[0].stats();
         assert!(stats.hot.bytes.abs_diff(hot_percent * 1000) < 1000, "{stats:?}");
         assert!((99_000..=100_000).contains(&(stats.hot.bytes + stats.main.bytes)));

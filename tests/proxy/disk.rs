@@ -88,18 +88,19 @@ async fn a_fleet_that_is_killed_comes_back_warm_and_without_what_one_member_miss
 
 #[tokio::test]
 async fn a_file_larger_than_the_fleets_memory_is_fetched_once() {
-    let (file, folder) = (File::new(12 << 20), Folder::new());
+    let (file, folder) = (File::new(7 << 20), Folder::new());
     let served = file.clone();
     let origin =
         Origin::start(move |request: Request| std::future::ready(served.serve(request.headers())))
             .await;
-    let fleet = fleet_with_disks(origin.port, &folder, "--memory 2MiB --max-entry-size 1MiB").await;
+    let fleet =
+        fleet_with_disks(origin.port, &folder, "--memory 2MiB --max-entry-size 256KiB").await;
     for proxy in &fleet {
         assert!(proxy.get("/film").await.body == Some(file.bytes()));
     }
     let resumed = fetch(fleet[1].port, "/film", "range: bytes=5000000-").await;
     assert!(resumed.body == Some(file.bytes().slice(5_000_000..)));
-    assert_eq!(file.take_calls().len(), 13);
+    assert_eq!(file.take_calls().len(), 29);
 
     let plain = Proxy::start(origin.port, "--max-entry-size 1MiB --slices=false").await;
     assert!(plain.get("/film").await.body == Some(file.bytes()));

@@ -1,5 +1,7 @@
 //! Header syntax, and which headers a cache keeps.
 
+use std::sync::LazyLock;
+
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
 /// The members of a comma-separated list, trimmed. Commas inside quotes do not separate.
@@ -42,6 +44,16 @@ pub(crate) fn number(digits: &[u8]) -> Option<u64> {
     digits.iter().try_fold(0, add).filter(|_| !digits.is_empty())
 }
 
+/// Below 10,000 it is a slice of a constant, so that a hit's `Age` needs no allocation.
+#[inline]
+pub(crate) fn decimal(number: u64) -> HeaderValue {
+    static DIGITS: LazyLock<String> =
+        LazyLock::new(|| (0..10_000).map(|n| format!("{n:04}")).collect());
+    let end = usize::try_from(number).unwrap_or(usize::MAX).saturating_add(1).saturating_mul(4);
+    let length = number.checked_ilog10().unwrap_or(0) as usize + 1;
+    DIGITS.get(end - length..end).map_or_else(|| number.into(), HeaderValue::from_static)
+}
+
 pub(crate) fn content_length(headers: &HeaderMap) -> Option<u64> {
     number(single(headers, header::CONTENT_LENGTH)?.as_bytes())
 }
@@ -49,20 +61,21 @@ pub(crate) fn content_length(headers: &HeaderMap) -> Option<u64> {
 /// Removes the headers that describe one connection or one proxy (RFC 9111, section 3.1).
 pub(crate) fn remove_unstorable(headers: &mut HeaderMap) {
     let named = list(headers, header::CONNECTION).filter_map(|n| HeaderName::from_bytes(n).ok());
-    for name in named.collect::<Vec<_>>() {
-        headers.remove(name);
-    }
-    for name in [
-        "connection",
-        "keep-alive",
-        "proxy-authenticate",
-        "proxy-authentication-info",
-        "proxy-authorization",
-        "proxy-connection",
-        "te",
-        "transfer-encoding",
-        "upgrade",
-    ] {
+    let is_for_one_hop = |name: &&HeaderName| {
+        matches!(
+            name.as_str(),
+            "connection"
+                | "keep-alive"
+                | "proxy-authenticate"
+                | "proxy-authentication-info"
+                | "proxy-authorization"
+                | "proxy-connection"
+                | "te"
+                | "transfer-encoding"
+                | "upgrade"
+        )
+    };
+    for name in headers.keys().filter(is_for_one_hop).cloned().chain(named).collect::<Vec<_>>() {
         headers.remove(name);
     }
 }

@@ -55,7 +55,8 @@ pub(crate) fn default_port(scheme: &str) -> Option<&'static str> {
 /// not hold is escaped, as a browser does.
 pub(crate) fn normalise(target: &str) -> Cow<'_, str> {
     let is_plain = |byte: &u8| *byte != b'%' && !must_be_escaped(*byte);
-    if target.as_bytes().iter().all(is_plain) && !target.contains("/.") {
+    let bytes = target.as_bytes();
+    if bytes.iter().all(is_plain) && !bytes.windows(2).any(|pair| pair == b"/.") {
         return target.into();
     }
     let (mut normal, mut rest) = (String::with_capacity(target.len()), target.as_bytes());
@@ -76,7 +77,8 @@ pub(crate) fn normalise(target: &str) -> Cow<'_, str> {
 }
 
 fn must_be_escaped(byte: u8) -> bool {
-    !byte.is_ascii_graphic() || b"\"<>\\^`{|}".contains(&byte)
+    !byte.is_ascii_graphic()
+        || matches!(byte, b'"' | b'<' | b'>' | b'\\' | b'^' | b'`' | b'{' | b'|' | b'}')
 }
 
 fn remove_dot_segments(path: &str) -> String {

@@ -23,6 +23,11 @@ impl Credentials {
             true;
     }
 
+    /// From 0 for none to 3.
+    pub(crate) fn sort(self) -> u8 {
+        u8::from(self.authorization) << 1 | u8::from(self.other)
+    }
+
     pub(crate) fn any(self) -> bool {
         self.authorization || self.other
     }

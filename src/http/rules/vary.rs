@@ -114,7 +114,13 @@ fn normalise(request: &HeaderMap, name: &HeaderName) -> Option<Normalised> {
 /// of the original, so every client with the same result can read the same bytes. `None` if the
 /// header is absent, or accepts none of them.
 pub(crate) fn shared_codings(request: &HeaderMap) -> Option<&'static str> {
-    request.get(header::ACCEPT_ENCODING)?;
+    let mut lines = request.get_all(header::ACCEPT_ENCODING).into_iter();
+    // What browsers send needs no parsing.
+    if let (b"gzip, deflate, br, zstd" | b"gzip, deflate, br", None) =
+        (lines.next()?.as_bytes(), lines.next())
+    {
+        return Some("br, gzip");
+    }
     let (mut br, mut gzip, mut identity, mut any) = (None, None, None, None);
     for member in list(request, header::ACCEPT_ENCODING) {
         let mut parts = member.splitn(2, |&byte| byte == b';').map(<[u8]>::trim_ascii);

@@ -21,8 +21,10 @@ use crate::{
 
 /// The slices that are fetched beyond the one that is being sent, while there is memory for them.
 const READ_AHEAD: usize = 2;
+/// The most that a download keeps of a slice once stalled ones have taken much of the memory.
+const FRUGAL_PIECE: u64 = 512 << 10;
 
-type Fetched = Result<(Vec<Bytes>, Charge), Unavailable>;
+type Fetched = Result<(Vec<Bytes>, Option<Charge>), Unavailable>;
 
 enum Coming {
     Text(Bytes),
@@ -35,6 +37,8 @@ pub(super) struct Download<M: Send + Sync + 'static, S, B> {
     pieces: VecDeque<Piece>,
     coming: VecDeque<Coming>,
     chunks: VecDeque<Bytes>,
+    /// For those chunks, or for the last of them while the client takes it.
+    charge: Option<Charge>,
 }
 
 impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Download<M, S, B> {
@@ -49,6 +53,7 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Download<M, S, B> {
             pieces: pieces.into(),
             coming: VecDeque::new(),
             chunks: VecDeque::new(),
+            charge: None,
         };
         while download.fetch_next() && !matches!(download.coming.back(), Some(Coming::Slice(_))) {}
         while download.receive().await? {}
@@ -66,6 +71,7 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Download<M, S, B> {
 
     async fn next_chunk(&mut self) -> Result<Option<Bytes>, Unavailable> {
         while self.chunks.is_empty() {
+            self.charge = None;
             let ahead = if self.object.source.group.budget().has_plenty() { READ_AHEAD } else { 0 };
             while self.coming.len() <= ahead && self.fetch_next() {}
             if !self.receive().await? {
@@ -87,13 +93,22 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Download<M, S, B> {
         };
         let index = wanted.start / u64::from(self.object.slices.size);
         let span = self.object.slices.span(index);
-        if wanted.end > span.end {
-            self.pieces.push_front(Piece::Range(span.end..wanted.end));
-        }
-        let within = wanted.start - span.start..wanted.end.min(span.end) - span.start;
         let (object, budget) = (self.object.clone(), self.object.source.group.budget());
-        let charge = budget.charge(self.object.slices.size as usize);
-        let fetch = async move { Ok((part_of(object.read(index).await?, within), charge)) };
+        let is_frugal = budget.is_nearly_spent();
+        let end = wanted.end.min(span.end).min(if is_frugal {
+            wanted.start.saturating_add(FRUGAL_PIECE)
+        } else {
+            u64::MAX
+        });
+        if wanted.end > end {
+            self.pieces.push_front(Piece::Range(end..wanted.end));
+        }
+        let within = wanted.start - span.start..end - span.start;
+        let charge = (!is_frugal).then(|| budget.charge(self.object.slices.size as usize));
+        let fetch = async move {
+            let chunks = part_of(object.read(index).await?, within);
+            Ok((if is_frugal { vec![chunks.concat().into()] } else { chunks }, charge))
+        };
         self.coming.push_back(Coming::Slice(AbortOnDropHandle::new(tokio::spawn(
             fetch.in_current_span(),
         ))));
@@ -105,7 +120,9 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Download<M, S, B> {
         match self.coming.pop_front() {
             Some(Coming::Text(text)) => self.chunks.push_back(text),
             Some(Coming::Slice(fetch)) => {
-                self.chunks.extend(fetch.await.map_err(|_| Unavailable::Failed)??.0)
+                let chunks;
+                (chunks, self.charge) = fetch.await.map_err(|_| Unavailable::Failed)??;
+                self.chunks.extend(chunks);
             }
             None => return Ok(false),
         }

@@ -43,7 +43,7 @@ const PAUSES: [Duration; 3] = [Duration::ZERO, Duration::from_millis(100), Durat
 pub(super) enum Unavailable {
     /// The source has another version now, or none.
     Changed,
-    /// The source does not give it to this request, or not to be shared.
+    /// The source does not give it to this request.
     Refused,
     Failed,
 }
@@ -110,14 +110,13 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Object<M, S, B> {
         }
     }
 
-    /// Whether `response` is the slice at `index` of this very version, and may be shared as the
-    /// head was.
+    /// Whether `response` is the slice at `index` of this very version, and if so who may have it.
     fn check(
         &self,
         index: u64,
         mut response: response::Parts,
         timing: Timing,
-    ) -> Result<(), Unavailable> {
+    ) -> Result<Share, Unavailable> {
         let (Source { group, query, .. }, span) = (&self.source, self.slices.span(index));
         let headers = &response.headers;
         let is_same = is_same_version(&self.head.head.common.headers, headers);
@@ -129,12 +128,14 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Object<M, S, B> {
             response.status == StatusCode::PARTIAL_CONTENT && range == Some(expected.as_bytes());
         let status = std::mem::replace(&mut response.status, StatusCode::OK);
         let how = Circumstances { timing, options: self.source.options(), only_for_caller: None };
-        let is_shared = query.rule.admit(query, response, Payload::empty(), Vec::new(), how).share
-            == Share::Store;
+        let judged = query.rule.admit(query, response, Payload::empty(), Vec::new(), how);
+        let varies_alike = judged.item.head.common.selection == self.head.head.common.selection;
         match status.as_u16() {
-            200 | 206 if !is_shared => Err(Unavailable::Refused),
-            200 | 206 if !is_same || !is_as_long => Err(Unavailable::Changed),
-            206 if is_wanted => Ok(()),
+            200 | 206 if !is_same || !is_as_long || !varies_alike => Err(Unavailable::Changed),
+            206 if is_wanted && judged.share == Share::Store => Ok(Share::Store),
+            206 if is_wanted => Ok(Share::Caller),
+            // It may be only this caller's ranges that are ignored.
+            200 | 206 if judged.share != Share::Store => Err(Unavailable::Refused),
             200 | 206 => {
                 group.policy.slices.iter().for_each(|unsliceable| unsliceable.add(&self.slices));
                 Err(Unavailable::Refused)
@@ -145,7 +146,7 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Object<M, S, B> {
         }
     }
 
-    fn entry(&self, body: Payload, timing: Timing) -> Answer<Head> {
+    fn entry(&self, body: Payload, share: Share, timing: Timing) -> Answer<Head> {
         let born = timing.received;
         let terms = Terms {
             born,
@@ -154,19 +155,20 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Object<M, S, B> {
             single_use: false,
             never_stale: true,
         };
-        let common = Common::new(
-            StatusCode::OK,
-            HeaderMap::new(),
-            terms,
-            Selection::default(),
-            self.source.query.stamp.digest,
-        );
-        let life = Lifetime::until(self.head.life.end().max(born).plus(OUTLIVES_HEAD_BY));
+        let digest = self.source.query.stamp.digest;
+        let common = Common {
+            is_slice: true,
+            ..Common::new(StatusCode::OK, HeaderMap::new(), terms, Selection::default(), digest)
+        };
+        let life = Lifetime {
+            keep: OUTLIVES_HEAD_BY.into(),
+            ..Lifetime::until(self.head.life.end().max(born))
+        };
         let mut tags = self.head.tags.clone();
         tags.add(&[self.slices.tag()]);
         Answer::new(
             Item { head: Head { common: common.into(), own: None }, life, tags },
-            Share::Store,
+            share,
             body,
         )
     }
@@ -200,19 +202,17 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Load<Http<M>> for Slic
         let timing =
             Timing { sent, received: group.clock.now(), unix: date::unix(SystemTime::now()) };
         let mut body = Payload::stream(body, Some(span.end - span.start));
-        if let Err(why) = object.check(index, response, timing) {
-            drop(body);
-            if why == Unavailable::Changed {
-                // Before the caller hears of it, so that its next download finds no old head.
-                group.remove_after_write(vec![Target::Tag(object.slices.tag())]).await;
-            }
-            return Err(why);
+        let checked = object.check(index, response, timing);
+        if checked == Err(Unavailable::Changed) {
+            // Before the caller hears of it, so that its next download finds no old head.
+            group.remove_after_write(vec![Target::Tag(object.slices.tag())]).await;
         }
+        let share = checked?;
         body.gather(object.slices.size as usize * 4 + (64 << 10)).await;
         if body.error().is_some() {
             Err(Unavailable::Failed)
         } else {
-            Ok(object.entry(body, timing))
+            Ok(object.entry(body, share, timing))
         }
     }
 

@@ -14,7 +14,7 @@ use std::{
 use arc_swap::ArcSwapOption;
 use bytes::Bytes;
 use cluster_cache::BoxError;
-use futures::TryFutureExt;
+use futures::{StreamExt, TryFutureExt, stream::FuturesUnordered};
 use http::{Request, Response};
 use hyper::{
     body::{Body, Incoming},
@@ -173,11 +173,18 @@ impl Listener {
             pin!(http.serve_connection_with_upgrades(TokioIo::new(socket), service));
         let is_used = || activity.is_used.load(Relaxed);
         let served = async {
+            // A set only polls what has been woken, so each request does not pay for a look at these.
+            let mut is_idle = FuturesUnordered::from_iter([async {
+                tokio::select! {
+                    biased;
+                    () = self.draining.child_token().cancelled_owned() => false,
+                    () = activity.idle() => true,
+                }
+            }]);
             tokio::select! {
                 biased;
                 ended = connection.as_mut() => return ended,
-                () = self.draining.child_token().cancelled_owned() => {}
-                () = activity.idle() => if !is_used() {
+                Some(is_idle) = is_idle.next() => if is_idle && !is_used() {
                     return Err("the client sent no request".into());
                 },
             }

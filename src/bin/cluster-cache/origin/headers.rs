@@ -3,11 +3,13 @@
 use std::time::Duration;
 
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, Uri, Version, header};
+use smallvec::SmallVec;
 
 use crate::refusal::Refusal;
 
 pub(crate) const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 pub(crate) const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+const KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
 
 /// The headers that `Connection` names.
 pub(crate) fn connection_options(headers: &HeaderMap) -> Vec<HeaderName> {
@@ -34,7 +36,7 @@ pub(super) fn next_hop(headers: &mut HeaderMap, version: Version, upgrade: bool)
         )
     };
     let protocol = upgrade.then(|| headers.get(header::UPGRADE).cloned()).flatten();
-    let mut names: Vec<_> = headers.keys().filter(is_for_this_hop).cloned().collect();
+    let mut names: SmallVec<[_; 4]> = headers.keys().filter(is_for_this_hop).cloned().collect();
     if names.contains(&header::TRANSFER_ENCODING) {
         names.push(header::CONTENT_LENGTH);
     }
@@ -92,7 +94,7 @@ pub(super) fn is_transfer_compressed(headers: &HeaderMap) -> bool {
 /// How long the origin's `Keep-Alive` lets its connection stay idle, less a margin for the way there.
 pub(super) fn idle_time(response: &HeaderMap) -> Option<Duration> {
     let mut options =
-        response.get("keep-alive")?.to_str().ok()?.split(',').filter_map(|o| o.split_once('='));
+        response.get(KEEP_ALIVE)?.to_str().ok()?.split(',').filter_map(|o| o.split_once('='));
     let (_, seconds) = options.find(|(name, _)| name.trim().eq_ignore_ascii_case("timeout"))?;
     let time = Duration::from_secs(seconds.trim().parse().ok()?);
     Some(time - (time / 2).min(Duration::from_secs(1)))

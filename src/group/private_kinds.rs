@@ -1,0 +1,131 @@
+//! Kinds of request whose results are never shared, such as those for one folder with a session.
+//!
+//! Such a request needs no flight and no owner, even for a key that is new. The policy says what a
+//! kind is. A mistake only costs a load, and its result shows the mistake.
+
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::{Group, load::running, policy::Rules};
+use crate::time::Tick;
+
+const KINDS: usize = 256;
+const UNDER_WAY: usize = 1024;
+/// The private results in a row after which a kind is taken to be private.
+const STREAK: u32 = 64;
+/// How many times longer a shared result is remembered for its kind than a private one for its key.
+const WARY_FOR: u32 = 10;
+
+/// What one result says about its kind.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Lesson {
+    Private,
+    Shared,
+    /// The next requests must take the usual way, which knows what to do about failures.
+    Doubt,
+    Nothing,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Kind {
+    id: u64,
+    streak: u32,
+    wary_until: Tick,
+}
+
+#[derive(Debug, Default)]
+struct Tables {
+    kinds: Vec<Kind>,
+    /// The hashes of keys that went straight to the service and have no result yet. A second request
+    /// for one takes the usual way, so that a herd is still coalesced.
+    under_way: Vec<u64>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct PrivateKinds(Mutex<Tables>);
+
+/// A request on its way straight to the service.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Straight {
+    key: u64,
+}
+
+impl PrivateKinds {
+    fn is_private(&self, id: u64) -> bool {
+        let tables = self.0.lock();
+        tables
+            .kinds
+            .get(id as usize % KINDS)
+            .is_some_and(|kind| kind.id == id && kind.streak >= STREAK)
+    }
+
+    /// Says whether the key was not under way already.
+    fn start(&self, key: u64) -> bool {
+        let mut tables = self.0.lock();
+        tables.under_way.resize(UNDER_WAY, 0);
+        std::mem::replace(&mut tables.under_way[key as usize % UNDER_WAY], key) != key
+    }
+
+    fn learn(&self, id: u64, lesson: Lesson, key: Option<u64>, now: Tick, wary_for: Duration) {
+        let Tables { kinds, under_way } = &mut *self.0.lock();
+        if let Some(slot) = key
+            .and_then(|key| under_way.get_mut(key as usize % UNDER_WAY))
+            .filter(|slot| Some(**slot) == key)
+        {
+            *slot = 0;
+        }
+        let new = Kind { id, streak: 0, wary_until: Tick::ZERO };
+        kinds.resize(KINDS, new);
+        let kind = &mut kinds[id as usize % KINDS];
+        if kind.id != id && (lesson == Lesson::Private || kind.streak == 0) {
+            *kind = new;
+        }
+        match lesson {
+            _ if kind.id != id => {}
+            Lesson::Private if now >= kind.wary_until => {
+                kind.streak = kind.streak.saturating_add(1)
+            }
+            Lesson::Shared => *kind = Kind { wary_until: now.plus(wary_for), ..new },
+            Lesson::Doubt => kind.streak = 0,
+            Lesson::Private | Lesson::Nothing => {}
+        }
+    }
+}
+
+impl<P: Rules> Group<P> {
+    pub(crate) fn kind_of(&self, traits: impl std::hash::Hash) -> u64 {
+        self.local.flights.hashing().of(traits)
+    }
+
+    /// `None` unless the request's kind is private, and a read would have nothing to add.
+    pub(crate) fn go_straight(
+        &self,
+        kind: u64,
+        key: &[u8],
+        credentials: u8,
+        now: Tick,
+    ) -> Option<Straight> {
+        let (local, settings) = (&self.local, &self.settings);
+        let is_plain = local.private_kinds.is_private(kind)
+            && settings.concurrent_loads.is_none()
+            && !settings.uncacheable_for.is_zero()
+            && local.back_offs.is_idle(now)
+            && running().is_none()
+            && local.store.variants(key).is_empty();
+        let key = is_plain.then(|| local.flights.hashing().of(key))?;
+        (local.private_kinds.start(key) || local.private_keys.contains(key, credentials, now))
+            .then_some(Straight { key })
+    }
+
+    pub(crate) fn learn(&self, kind: u64, lesson: Lesson, request: Option<Straight>, now: Tick) {
+        let wary_for = self.settings.uncacheable_for.saturating_mul(WARY_FOR);
+        self.local.private_kinds.learn(
+            kind,
+            lesson,
+            request.map(|request| request.key),
+            now,
+            wary_for,
+        );
+    }
+}

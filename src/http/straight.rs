@@ -1,0 +1,111 @@
+//! Requests of a kind that is never shared, which go to the service as if there were no cache.
+
+use std::{panic::AssertUnwindSafe, sync::Arc, time::SystemTime};
+
+use futures::FutureExt;
+use http::{Request, Response, StatusCode};
+use tower::ServiceExt;
+
+use super::{
+    policy::Http,
+    respond,
+    route::Rule,
+    rules::{date, freshness::Timing, request::Credentials},
+};
+use crate::{
+    entry::Share,
+    error::Failure,
+    exchange::{CacheOptions, DoNotCache, HttpService, Reply, ResponseBody, add_status},
+    group::{Group, Lesson, Straight},
+    reason::Reason,
+    stats::Count,
+    time::Tick,
+};
+
+/// Requests are of one kind if they have the same rule, sort of credentials, host and top folder.
+pub(super) fn kind_of<M: Send + Sync + 'static>(
+    group: &Group<Http<M>>,
+    rule: &Rule,
+    key: &[u8],
+    credentials: Credentials,
+) -> u64 {
+    let root = key.iter().position(|&byte| byte == b'\n').map_or(0, |at| at + 2).min(key.len());
+    let end = key[root..].iter().position(|byte| matches!(byte, b'/' | b'?' | b'\n'));
+    let folder = end.filter(|&end| key[root + end] == b'/').unwrap_or(0);
+    group.kind_of((rule.stamp.digest, credentials.sort(), &key[..root + folder]))
+}
+
+pub(super) fn lesson_of(status: StatusCode, share: Share, reason: Option<Reason>) -> Lesson {
+    use Reason::{Credentials, Declined, NoLifetime, NoStore, Private, SetCookie};
+    match (status.as_u16(), share, reason) {
+        (_, Share::Store, _) => Lesson::Shared,
+        (..400, _, Some(Private | NoStore | SetCookie | Credentials | Declined | NoLifetime)) => {
+            Lesson::Private
+        }
+        (400..=428 | 430..500, ..) => Lesson::Nothing,
+        _ => Lesson::Doubt,
+    }
+}
+
+/// What is kept of a request, to judge its response by.
+pub(super) struct Direct<M: Send + Sync + 'static> {
+    pub(super) group: Arc<Group<Http<M>>>,
+    pub(super) rule: Arc<Rule>,
+    pub(super) kind: u64,
+    pub(super) straight: Straight,
+    pub(super) credentials: Credentials,
+    pub(super) at: Tick,
+}
+
+impl<M: Send + Sync + 'static> Direct<M> {
+    pub(super) fn call<S: HttpService<B>, B: Send>(
+        self,
+        service: S,
+        request: Request<B>,
+    ) -> impl Future<Output = Reply<S, B>> {
+        let options = request.extensions().get().filter(|_| !self.rule.keys.outgoing).cloned();
+        self.group.counters.bypass(Reason::Uncacheable);
+        self.group.counters.add(Count::Load);
+        AssertUnwindSafe(service.oneshot(request)).catch_unwind().map(move |ended| {
+            let (group, now) = (&self.group, self.group.clock.now());
+            group.counters.load_latency.record(self.at, now);
+            let (lesson, reason) = match &ended {
+                Ok(Ok(response)) => self.judge(response, options, now),
+                _ => {
+                    group.counters.add(Count::LoadError);
+                    (Lesson::Doubt, Reason::Failed)
+                }
+            };
+            group.counters.not_stored(reason);
+            group.learn(self.kind, lesson, Some(self.straight), now);
+            let Ok(reply) = ended else {
+                return Ok(respond::failure(&Failure::Panic).map(ResponseBody::cached));
+            };
+            let mut response = reply?;
+            add_status(response.headers_mut(), reason.miss_status());
+            Ok(response.map(ResponseBody::inner))
+        })
+    }
+
+    fn judge<B>(
+        &self,
+        response: &Response<B>,
+        outer: Option<CacheOptions>,
+        now: Tick,
+    ) -> (Lesson, Reason) {
+        let (status, headers, options) =
+            (response.status(), response.headers(), &self.rule.options);
+        let timing = Timing { sent: self.at, received: now, unix: date::unix(SystemTime::now()) };
+        let mut verdict = match CacheOptions::of(response.extensions(), outer.as_ref()) {
+            Some(route) => options.judge_route(&route, self.credentials, status, headers, timing),
+            None => options.judge(self.credentials, status, headers, timing),
+        };
+        if response.extensions().get::<DoNotCache>().is_some() {
+            verdict.forbid(Reason::Declined);
+        }
+        (
+            lesson_of(status, verdict.share, verdict.reason),
+            verdict.reason.unwrap_or(Reason::Uncacheable),
+        )
+    }
+}
