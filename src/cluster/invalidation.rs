@@ -38,8 +38,6 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a node that is about to drop its entries waits for the members that are down. After a
 /// partition they come back one by one, and a later one may have the records.
 const LAST_CHANCE: Duration = Duration::from_millis(500);
-/// The bytes of its log that a node keeps while it has nobody to tell.
-const LONE_LOG: usize = 64 << 10;
 
 /// Logs of invalidations that are kept outside the ring.
 pub(crate) trait Source: Send + Sync {
@@ -91,7 +89,7 @@ impl Invalidations {
         self.log.lock().set_mark(mark);
     }
 
-    /// No other node, and no later run, is known to need the log.
+    /// Whether it knows of no other node, and has no disk for a later run.
     pub(crate) fn has_nobody_to_tell(&self) -> bool {
         self.disk.is_none() && self.members.has_always_been_alone()
     }
@@ -109,9 +107,6 @@ impl Invalidations {
         let at = self.log.lock().next(u64::try_from(wall).unwrap_or(0));
         let record = Arc::new(Record { at, group, targets, kind });
         self.push(&turn, &record, apply).await;
-        if self.has_nobody_to_tell() {
-            self.log.lock().trim_to(LONE_LOG);
-        }
         record
     }
 

@@ -118,11 +118,7 @@ impl Log {
     fn keep(&mut self, record: Arc<Record>) {
         self.bytes += weight(&record);
         self.records.push_back(record);
-        self.trim_to(self.max_bytes);
-    }
-
-    pub(super) fn trim_to(&mut self, bytes: usize) {
-        while self.bytes > bytes
+        while self.bytes > self.max_bytes
             && let Some(old) = self.records.pop_front()
         {
             self.bytes -= weight(&old);

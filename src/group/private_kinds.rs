@@ -1,7 +1,8 @@
 //! Kinds of request whose results are never shared, such as those for one folder with a session.
 //!
 //! Such a request needs no flight and no owner, even for a key that is new. The policy says what a
-//! kind is. A mistake only costs a load, and its result shows the mistake.
+//! kind is. After a mistake the service is called for something that its owner may have had, so a kind
+//! must be busy, and never shared for a long time, and any surprise ends it.
 
 use std::time::Duration;
 
@@ -10,18 +11,23 @@ use parking_lot::Mutex;
 use super::{Group, load::running, policy::Rules};
 use crate::time::Tick;
 
-const KINDS: usize = 256;
+const KINDS: usize = 1024;
 const UNDER_WAY: usize = 1024;
-/// The private results in a row after which a kind is taken to be private.
+/// The new keys in a row whose results must be private.
 const STREAK: u32 = 64;
-/// How many times longer a shared result is remembered for its kind than a private one for its key.
-const WARY_FOR: u32 = 10;
+/// The last of its results must be this recent, which it is not while the service hangs.
+const RECENT: Duration = Duration::from_secs(1);
+/// How long a shared result is remembered for its kind: for its life, within these bounds.
+const WARY_FOR: [Duration; 2] = [Duration::from_secs(600), Duration::from_secs(24 * 3600)];
 
 /// What one result says about its kind.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Lesson {
     Private,
-    Shared,
+    /// For a key that was known to be private, which says nothing about others.
+    PrivateAgain,
+    /// It may be stored until then.
+    Shared(Tick),
     /// The next requests must take the usual way, which knows what to do about failures.
     Doubt,
     Nothing,
@@ -31,6 +37,7 @@ pub(crate) enum Lesson {
 struct Kind {
     id: u64,
     streak: u32,
+    last_private: Tick,
     wary_until: Tick,
 }
 
@@ -52,12 +59,11 @@ pub(crate) struct Straight {
 }
 
 impl PrivateKinds {
-    fn is_private(&self, id: u64) -> bool {
+    fn is_private(&self, id: u64, now: Tick) -> bool {
         let tables = self.0.lock();
-        tables
-            .kinds
-            .get(id as usize % KINDS)
-            .is_some_and(|kind| kind.id == id && kind.streak >= STREAK)
+        tables.kinds.get(id as usize % KINDS).is_some_and(|kind| {
+            kind.id == id && kind.streak >= STREAK && now.since(kind.last_private) <= RECENT
+        })
     }
 
     /// Says whether the key was not under way already.
@@ -67,7 +73,7 @@ impl PrivateKinds {
         std::mem::replace(&mut tables.under_way[key as usize % UNDER_WAY], key) != key
     }
 
-    fn learn(&self, id: u64, lesson: Lesson, key: Option<u64>, now: Tick, wary_for: Duration) {
+    fn learn(&self, id: u64, lesson: Lesson, key: Option<u64>, now: Tick) {
         let Tables { kinds, under_way } = &mut *self.0.lock();
         if let Some(slot) = key
             .and_then(|key| under_way.get_mut(key as usize % UNDER_WAY))
@@ -75,20 +81,27 @@ impl PrivateKinds {
         {
             *slot = 0;
         }
-        let new = Kind { id, streak: 0, wary_until: Tick::ZERO };
+        let new = Kind { id, streak: 0, last_private: now, wary_until: Tick::ZERO };
         kinds.resize(KINDS, new);
         let kind = &mut kinds[id as usize % KINDS];
-        if kind.id != id && (lesson == Lesson::Private || kind.streak == 0) {
+        if kind.id != id
+            && now >= kind.wary_until
+            && (lesson == Lesson::Private || kind.streak == 0)
+        {
             *kind = new;
         }
         match lesson {
             _ if kind.id != id => {}
-            Lesson::Private if now >= kind.wary_until => {
-                kind.streak = kind.streak.saturating_add(1)
+            Lesson::Private | Lesson::PrivateAgain if now >= kind.wary_until => {
+                kind.streak = kind.streak.saturating_add((lesson == Lesson::Private).into());
+                kind.last_private = now;
             }
-            Lesson::Shared => *kind = Kind { wary_until: now.plus(wary_for), ..new },
+            Lesson::Shared(end) => {
+                let until = end.clamp(now.plus(WARY_FOR[0]), now.plus(WARY_FOR[1]));
+                *kind = Kind { wary_until: until.max(kind.wary_until), ..new };
+            }
             Lesson::Doubt => kind.streak = 0,
-            Lesson::Private | Lesson::Nothing => {}
+            Lesson::Private | Lesson::PrivateAgain | Lesson::Nothing => {}
         }
     }
 }
@@ -98,34 +111,31 @@ impl<P: Rules> Group<P> {
         self.local.flights.hashing().of(traits)
     }
 
+    pub(crate) fn is_known_private(&self, key: &[u8], credentials: u8, now: Tick) -> bool {
+        self.local.private_keys.contains(self.local.flights.hashing().of(key), credentials, now)
+    }
+
     /// `None` unless the request's kind is private, and a read would have nothing to add.
     pub(crate) fn go_straight(
         &self,
         kind: u64,
         key: &[u8],
-        credentials: u8,
+        is_known_private: bool,
         now: Tick,
     ) -> Option<Straight> {
         let (local, settings) = (&self.local, &self.settings);
-        let is_plain = local.private_kinds.is_private(kind)
+        let is_plain = local.private_kinds.is_private(kind, now)
             && settings.concurrent_loads.is_none()
             && !settings.uncacheable_for.is_zero()
             && local.back_offs.is_idle(now)
             && running().is_none()
-            && local.store.variants(key).is_empty();
+            && local.store.variants(key).is_empty()
+            && local.on_disk.as_ref().is_none_or(|on| on.disk.count(&on.group, key) == 0);
         let key = is_plain.then(|| local.flights.hashing().of(key))?;
-        (local.private_kinds.start(key) || local.private_keys.contains(key, credentials, now))
-            .then_some(Straight { key })
+        (local.private_kinds.start(key) || is_known_private).then_some(Straight { key })
     }
 
     pub(crate) fn learn(&self, kind: u64, lesson: Lesson, request: Option<Straight>, now: Tick) {
-        let wary_for = self.settings.uncacheable_for.saturating_mul(WARY_FOR);
-        self.local.private_kinds.learn(
-            kind,
-            lesson,
-            request.map(|request| request.key),
-            now,
-            wary_for,
-        );
+        self.local.private_kinds.learn(kind, lesson, request.map(|request| request.key), now);
     }
 }

@@ -14,13 +14,17 @@ use super::{
     policy::{Http, Methods, Query},
     respond::{self, Asked},
     route::Rule,
-    rules::{fields, range, request::Facts},
+    rules::{
+        fields, range,
+        request::{Facts, decline_upgrade},
+    },
     slices::{self, Source},
     straight::{self, Direct},
     write::write,
 };
 use crate::{
     body::{Content, Payload},
+    entry::Answer,
     error::BoxError,
     exchange::{
         Bypassing, HttpService, KeyBytes, Replay, Reply, Replying, ResponseBody, digest, hold,
@@ -131,11 +135,17 @@ where
     }
     let (credentials, at) = (facts.credentials, group.clock.now());
     let kind = straight::kind_of(group, rule, &key, credentials);
+    let is_known_private = group.is_known_private(&key, credentials.sort(), at);
     if is_own
         && !facts.directives.only_if_cached
-        && let Some(straight) = group.go_straight(kind, &key, credentials.sort(), at)
+        && let Some(straight) = group.go_straight(kind, &key, is_known_private, at)
     {
-        cookies.into_iter().for_each(|cookies| cookies.restore(&mut parts.headers));
+        decline_upgrade(&mut parts.headers);
+        // With its ignored cookies, a page that could be shared might never show it.
+        cookies
+            .filter(|_| is_known_private)
+            .into_iter()
+            .for_each(|cookies| cookies.restore(&mut parts.headers));
         let direct =
             Direct { group: group.clone(), rule: rule.clone(), kind, straight, credentials, at };
         return ResponseFuture::miss(direct.call(inner.clone(), Request::from_parts(parts, body)));
@@ -166,7 +176,7 @@ where
             replay.offer::<Http<M>, _>(&key, load);
             ResponseFuture::ready(Ok(Replay::receipt()))
         }
-        None => ResponseFuture::miss(miss(load, approver, kind)),
+        None => ResponseFuture::miss(miss(load, approver, kind, is_known_private)),
     }
 }
 
@@ -217,6 +227,7 @@ async fn miss<M: Methods<B>, S: HttpService<B>, B: Send + 'static>(
     mut load: Box<HttpLoad<M, S, B>>,
     approver: Option<Approver>,
     kind: u64,
+    is_known_private: bool,
 ) -> Reply<S, B> {
     let is_enclosed = load.request.extensions().get::<Enclosed>().is_some();
     let (group, key, query) = (load.group.clone(), load.key.clone(), load.query.clone());
@@ -246,16 +257,19 @@ async fn miss<M: Methods<B>, S: HttpService<B>, B: Send + 'static>(
     } else {
         group.read(key, query.clone(), Requester::Caller(load), Read::new(Want::Read)).await
     };
-    let (now, lesson) = (
-        group.clock.now(),
-        outcome.as_ref().map_or(Lesson::Doubt, |answer| {
-            straight::lesson_of(
-                answer.item.head.common.status,
-                answer.share,
-                answer.provenance.reason,
-            )
-        }),
-    );
+    let lesson =
+        outcome.as_ref().map_or(Lesson::Doubt, |Answer { item, share, provenance, .. }| {
+            match straight::lesson_of(
+                item.head.common.status,
+                *share,
+                provenance.reason,
+                &item.life,
+            ) {
+                Lesson::Private if is_known_private => Lesson::PrivateAgain,
+                lesson => lesson,
+            }
+        });
+    let now = group.clock.now();
     group.learn(kind, lesson, None, now);
     let asked = Asked { method: &query.method, headers: &query.headers, facts: &query.facts };
     let response = match outcome

@@ -19,7 +19,7 @@ use crate::{
     group::{Group, Lesson, Straight},
     reason::Reason,
     stats::Count,
-    time::Tick,
+    time::{Lifetime, Tick},
 };
 
 /// Requests are of one kind if they have the same rule, sort of credentials, host and top folder.
@@ -35,10 +35,15 @@ pub(super) fn kind_of<M: Send + Sync + 'static>(
     group.kind_of((rule.stamp.digest, credentials.sort(), &key[..root + folder]))
 }
 
-pub(super) fn lesson_of(status: StatusCode, share: Share, reason: Option<Reason>) -> Lesson {
+pub(super) fn lesson_of(
+    status: StatusCode,
+    share: Share,
+    reason: Option<Reason>,
+    life: &Lifetime,
+) -> Lesson {
     use Reason::{Credentials, Declined, NoLifetime, NoStore, Private, SetCookie};
     match (status.as_u16(), share, reason) {
-        (_, Share::Store, _) => Lesson::Shared,
+        (_, Share::Store, _) => Lesson::Shared(life.end()),
         (..400, _, Some(Private | NoStore | SetCookie | Credentials | Declined | NoLifetime)) => {
             Lesson::Private
         }
@@ -104,7 +109,7 @@ impl<M: Send + Sync + 'static> Direct<M> {
             verdict.forbid(Reason::Declined);
         }
         (
-            lesson_of(status, verdict.share, verdict.reason),
+            lesson_of(status, verdict.share, verdict.reason, &verdict.life),
             verdict.reason.unwrap_or(Reason::Uncacheable),
         )
     }

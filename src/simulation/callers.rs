@@ -209,7 +209,10 @@ pub(super) async fn write(world: &World, node: &Node, what: &'static str, key: &
     };
     let outcome = timeout(HANG, perform(world, node, what, key, index)).await;
     let (mut state, listed_after) = (world.state(), listed());
-    state.history.writes[index].took = world.now() - from;
+    // A process that was killed goes on waiting for its disk, with nobody to see it.
+    if !world.setup.disks || node.index == OUTSIDER || state.is_running(node.run) {
+        state.history.writes[index].took = world.now() - from;
+    }
     state.history.writes[index].stale_until = world.now() + STALE;
     let unreached = match outcome {
         // A response to a POST does not say who was reached, nor whether Redis was.

@@ -23,6 +23,10 @@ const FROZEN: Duration = Duration::from_millis(1250);
 
 pub(super) async fn any(world: &World) {
     world.state().calm = true;
+    if world.setup.batches {
+        // A batch takes as long as its slowest key, which may be a refresh that is still running.
+        sleep(secs(3)).await;
+    }
     herd(world).await;
     if let Group::Values(cache) = &world.nodes()[0].group
         && world.setup.batches
@@ -149,7 +153,8 @@ async fn restart(world: &World) {
     let [writer, bystander, restarted, ..] = &nodes[..] else { return };
     keep_writing(world, writer, 80, millis(400)).await;
     let keys: Vec<_> = (0..4).map(|_| new_key(world, 'q', 1)).collect();
-    join_all(keys.iter().map(|key| read(world, bystander, key))).await;
+    // Twice at once, so that it keeps a copy.
+    join_all(keys.iter().chain(&keys).map(|key| read(world, bystander, key))).await;
     world.network.slow_down(writer.index, bystander.index, millis(150));
     let restart = async {
         sleep(millis(200) + up_to(300)).await;
@@ -276,7 +281,7 @@ async fn concurrent_sets(world: &World) {
 async fn redis(world: &World) {
     let (nodes, outsider) = (world.nodes(), world.state().outsider.clone().unwrap());
     let key = new_key(world, 'q', 1);
-    read_all(world, &nodes, &key, 1).await;
+    read_all(world, &nodes, &key, 2).await;
     let has_written =
         world.state().history.writes.iter().any(|w| w.binds.contains_key(&outsider.run));
     if !world.setup.outside_writers && !has_written && !world.state().had_strangers {

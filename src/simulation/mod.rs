@@ -95,7 +95,10 @@ fn the_promises_hold_for_every_seed() {
         let taken = std::iter::repeat_with(|| seeds.start + next.fetch_add(1, SeqCst));
         let outcome = |seed| {
             let history = simulate(seed);
-            let bound = history.check().map_err(|violation| format!("seed {seed}: {violation}"))?;
+            let bound = history.check().map_err(|violation| {
+                fastrand::seed(seed);
+                format!("seed {seed}: {violation}, with {:?}", Setup::random(Pace::Simulated))
+            })?;
             let unreached = history.writes.iter().filter(|write| !write.acknowledged).count();
             Ok([history.reads.len(), bound, unreached, history.measures.len()])
         };

@@ -292,6 +292,7 @@ impl World {
         self.state().stopped.extend((!deadline.is_zero()).then_some(index));
         if deadline.is_zero() && self.setup.disks {
             self.state().drives.entry(index).and_modify(|drive| drive.kill(fastrand::bool()));
+            self.network.hosts.close(node.cluster.id());
             // It would wait for its disk.
             let _cut_short = timeout(Duration::ZERO, node.cluster.shutdown(deadline)).await;
             node.cluster.node().tasks.stop();

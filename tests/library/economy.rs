@@ -97,3 +97,35 @@ async fn only_keys_that_repeat_are_copied_and_a_herd_at_once() {
     join_all([0, 0].map(|node| shelf.get(node, &herd))).await;
     assert_eq!(shelf.caches[0].stats().hot.items, copies + 2);
 }
+
+#[tokio::test(start_paused = true)]
+async fn one_private_url_says_nothing_about_its_folder_and_ignored_cookies_stay_out() {
+    let site = Site::with(
+        Mode::Lease,
+        |builder| builder.ignore_cookie("_ga"),
+        async |call| {
+            let is_private = call.target.contains("me") || !call.header("cookie").is_empty();
+            respond(200, if is_private { "cache-control: private" } else { FRESH }, "")
+        },
+    )
+    .await;
+    for n in 0..100 {
+        site.send(0, "/one/me", "cookie: _ga=1").await;
+        site.send(0, &format!("/many/me-{n}"), "cookie: _ga=1").await;
+    }
+    for (target, loads) in [("/one/page", 1), ("/many/page", 2)] {
+        let before = site.loads();
+        for _ in 0..10 {
+            site.send(0, target, "cookie: _ga=1").await;
+        }
+        assert_eq!(site.loads() - before, loads, "{target}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_kind_that_has_gone_quiet_asks_the_owner_again() {
+    let (site, is_public) = site_with_private_folder().await;
+    is_public.store(true, SeqCst);
+    sleep(secs(2)).await;
+    assert!(site.send(0, "/account/page", SESSION).await.cache().contains("stored"));
+}

@@ -260,6 +260,18 @@ async fn a_client_whose_slices_are_private_gets_them_after_those_that_are_stored
 }
 
 #[tokio::test(start_paused = true)]
+async fn slices_need_not_repeat_their_heads_vary() {
+    let cinema = Cinema::usual().await;
+    cinema.file.state().lines += "\nvary: accept-encoding";
+    cinema.open(0, "HEAD /film", "").await;
+    cinema.file.state().lines = SLICEABLE.into();
+    for node in 0..3 {
+        cinema.assert_whole(node).await;
+    }
+    assert_eq!(cinema.file.take_calls().len(), 22);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_soft_removal_costs_one_revalidation() {
     let cinema = Cinema::usual().await;
     cinema.assert_whole(0).await;

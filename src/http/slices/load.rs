@@ -129,13 +129,15 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Object<M, S, B> {
         let status = std::mem::replace(&mut response.status, StatusCode::OK);
         let how = Circumstances { timing, options: self.source.options(), only_for_caller: None };
         let judged = query.rule.admit(query, response, Payload::empty(), Vec::new(), how);
-        let varies_alike = judged.item.head.common.selection == self.head.head.common.selection;
+        // nginx, for one, leaves `Vary` out of a 206. One that adds to it is for this caller alone.
+        let varies_on = |line| self.head.head.common.selection.0.contains(line);
+        let is_shared = judged.share == Share::Store
+            && judged.item.head.common.selection.0.iter().all(varies_on);
         match status.as_u16() {
-            200 | 206 if !is_same || !is_as_long || !varies_alike => Err(Unavailable::Changed),
-            206 if is_wanted && judged.share == Share::Store => Ok(Share::Store),
-            206 if is_wanted => Ok(Share::Caller),
-            // It may be only this caller's ranges that are ignored.
-            200 | 206 if judged.share != Share::Store => Err(Unavailable::Refused),
+            206 if is_same && is_wanted => Ok(if is_shared { Share::Store } else { Share::Caller }),
+            // What one caller is given says nothing about the others' version.
+            200 | 206 if !is_shared => Err(Unavailable::Refused),
+            200 | 206 if !is_same || !is_as_long => Err(Unavailable::Changed),
             200 | 206 => {
                 group.policy.slices.iter().for_each(|unsliceable| unsliceable.add(&self.slices));
                 Err(Unavailable::Refused)
