@@ -200,6 +200,9 @@ pub(super) async fn write(world: &World, node: &Node, what: &'static str, key: &
         let mut state = world.state();
         let (started, keys) = (state.step(), keys.into_iter().collect());
         state.history.writes.push(Write { what, keys, is_soft, started, ..Write::default() });
+        if !state.nodes.values().all(|other| other.has_met(node)) {
+            state.wrote_as_strangers.insert(node.run);
+        }
         // A writer that heard a member's goodbye knows nothing of its next run until they meet.
         let is_known = |other: &Node| !state.stopped.contains(&other.index) || node.has_met(other);
         let unknown: Vec<_> =

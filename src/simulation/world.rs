@@ -127,6 +127,8 @@ pub(super) struct State {
     pub(super) calm: bool,
     /// Some run ended before another had ever reached it, so its writes came from outside.
     pub(super) had_strangers: bool,
+    /// The runs that wrote before all the others had met them. One that starts later may hear of that.
+    pub(super) wrote_as_strangers: BTreeSet<Run>,
 }
 
 impl State {
@@ -308,7 +310,9 @@ impl World {
             state.nodes.remove(&index);
             state.drives.entry(index).and_modify(|drive| drive.kill(false));
             let knows = |other: &Node| other.has_met(&node) && node.has_met(other);
-            state.had_strangers = state.had_strangers || !state.nodes.values().all(knows);
+            state.had_strangers = state.had_strangers
+                || state.wrote_as_strangers.contains(&node.run)
+                || !state.nodes.values().all(knows);
         }
     }
 
