@@ -66,9 +66,11 @@ impl Table {
 }
 
 /// With no window, so that only the reads' own count of each other keeps them together.
-#[tokio::test(flavor = "multi_thread")]
+#[tokio::test(start_paused = true)]
 async fn get_many_makes_one_query_on_each_owner() {
-    let table = Table::new(Fleet::on_sockets(3).await, (1000, secs(0)), |b| b);
+    let fleet = Fleet::new(3).await;
+    fleet.network.delay(millis(0), millis(20));
+    let table = Table::new(fleet, (1000, secs(0)), |b| b);
     let hundreds = (0..10).map(|n| table.caches[n as usize % 3].get_many(n * 100..(n + 1) * 100));
     assert!(join_all(hundreds).await.iter().flatten().all(Result::is_ok));
     assert_eq!((table.sizes().len(), table.sizes().iter().sum()), (30, 1000));

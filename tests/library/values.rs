@@ -215,11 +215,13 @@ async fn hot_copies_keep_to_their_weight() {
         let shelf = Shelf::with(Fleet::new(3).await, configure);
         let keys = || (0..3000).map(|n| format!("k{n}"));
         shelf.caches[0].get_many(keys().filter(|key| shelf.owner(key) == 0)).await;
-        // A key that is asked for twice at once is always copied.
-        let remote = keys().filter(|key| shelf.owner(key) != 0);
-        shelf.caches[0].get_many(remote.flat_map(|key| [key.clone(), key])).await;
+        let remote: Vec<_> = keys().filter(|key| shelf.owner(key) != 0).take(250).collect();
+        for (index, key) in remote.iter().enumerate() {
+            // A key that is asked for twice at once is copied, and a copy that is read stays.
+            shelf.caches[0].get_many([key, key].into_iter().chain(&remote[..index]).cloned()).await;
+        }
         let stats = shelf.caches[0].stats();
-        assert!(stats.hot.bytes.abs_diff(hot_percent * 1000) < 1000, "{stats:?}");
+        assert!(stats.hot.bytes.abs_diff(hot_percent * 1000) < 1000, "{:?}", stats.hot);
         assert!((99_000..=100_000).contains(&(stats.hot.bytes + stats.main.bytes)));
     }
 }
