@@ -22,6 +22,7 @@ mod rule;
 mod serve;
 mod settings;
 mod stall;
+mod tcp;
 
 use std::{
     io::{self, IsTerminal, Write},

@@ -39,7 +39,7 @@ use self::{
     activity::{Activity, Paced, Streams},
     socket::ClientSocket,
 };
-use crate::{MAX_HEADER_LINES, Result, stall::TimedSocket};
+use crate::{MAX_HEADER_LINES, Result, tcp::Socket};
 
 /// How long a connection that has sent nothing yet may delay a shutdown. Its request may be on
 /// the way.
@@ -143,12 +143,12 @@ impl Listener {
         // Nothing else would show that the client of a quiet tunnel or event stream is gone.
         SockRef::from(&socket)
             .set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(60)))?;
-        let socket = TimedSocket::new(socket, self.client_timeout);
-        let Some(tls) = tls else { return self.serve(socket, slot, handler).await };
+        let socket = Socket::new(socket, self.client_timeout, Some(slot));
+        let Some(tls) = tls else { return self.serve(socket, handler).await };
         Box::pin(async {
             let socket =
                 timeout(self.client_timeout, TlsAcceptor::from(tls).accept(socket)).await??;
-            self.serve(socket, slot, handler).await
+            self.serve(socket, handler).await
         })
         .await
     }
@@ -156,11 +156,10 @@ impl Listener {
     async fn serve(
         &self,
         socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-        slot: OwnedSemaphorePermit,
         handler: impl Handler,
     ) -> Result<()> {
         let activity = Activity::new(self.client_timeout);
-        let (socket, noted) = (ClientSocket::new(socket, activity.clone(), slot), activity.clone());
+        let (socket, noted) = (ClientSocket::new(socket, activity.clone()), activity.clone());
         let service = service_fn(move |request: Request<Incoming>| {
             let version = request.version();
             noted.note(&request);

@@ -10,7 +10,6 @@ use std::{
 
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
-    sync::OwnedSemaphorePermit,
     time::Instant,
 };
 
@@ -32,8 +31,6 @@ pub(super) struct ClientSocket<S> {
     /// Runs while a half-closed client is sent nothing, since it may in fact have left.
     silence: Stall,
     lingering: Option<Stall>,
-    /// It is here, so that a tunnel keeps it.
-    _slot: OwnedSemaphorePermit,
 }
 
 /// What a look at the socket has found, for the next read.
@@ -44,17 +41,9 @@ enum Ahead {
 }
 
 impl<S: AsyncRead + Unpin> ClientSocket<S> {
-    pub(super) fn new(socket: S, activity: Arc<Activity>, slot: OwnedSemaphorePermit) -> Self {
+    pub(super) fn new(socket: S, activity: Arc<Activity>) -> Self {
         let (last_read, silence) = (Instant::now(), Stall::new(activity.timeout));
-        Self {
-            socket,
-            activity,
-            ahead: Ahead::Nothing,
-            last_read,
-            silence,
-            lingering: None,
-            _slot: slot,
-        }
+        Self { socket, activity, ahead: Ahead::Nothing, last_read, silence, lingering: None }
     }
 
     /// hyper does not read while it waits for a response, but it flushes whenever it is woken.

@@ -16,7 +16,7 @@ use tokio_rustls::TlsConnector;
 use tower::ServiceExt;
 
 use super::{connection::Connection, socket::OriginSocket};
-use crate::{Result, settings::OriginSettings, stall::TimedSocket};
+use crate::{Result, settings::OriginSettings, tcp::Socket};
 
 const MAX_IDLE: usize = 256;
 pub(super) const MAX_IDLE_TIME: Duration = Duration::from_secs(30);
@@ -94,7 +94,7 @@ impl Address {
     pub(super) async fn connect(&self) -> Result<Connection> {
         let connect = async {
             let socket = self.tcp.clone().oneshot(self.uri.clone()).await?.into_inner();
-            let socket = OriginSocket(TimedSocket::new(socket, self.origin_timeout));
+            let socket = OriginSocket(Socket::new(socket, self.origin_timeout, None));
             match &self.tls {
                 Some((tls, name)) => {
                     Connection::new(tls.connect(name.clone(), socket).await?, self.origin_timeout)

@@ -8,14 +8,14 @@ use std::{
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
-use crate::stall::{Polled, TimedSocket};
+use crate::{stall::Polled, tcp::Socket};
 
 /// hyper grows its buffer to fit the largest read, up to 400 KiB, and a stalled client then holds
 /// four of those. Its own setting for that would also limit the size of a response's head. This is
 /// just under a power of two, at which it would double the buffer.
 const MAX_READ: u64 = (64 << 10) - 1;
 
-pub(super) struct OriginSocket(pub(super) TimedSocket);
+pub(super) struct OriginSocket(pub(super) Socket);
 
 /// An origin may refuse an upload and close. If the next write failed, hyper would not read the
 /// refusal. The read that follows reports the close, if there is nothing else to report.
