@@ -26,7 +26,7 @@ use hyper::body::Incoming;
 
 use crate::{
     client_body::ClientBody,
-    origin::{FORWARDED_FOR, FORWARDED_PROTO, Login, Origin, OriginBody, connection_options},
+    origin::{FORWARDED_FOR, FORWARDED_PROTO, Login, Origin, OriginBody},
     refusal::{Refusal, plain},
     routes::{Destination, Routes},
     settings::Settings,
@@ -208,7 +208,11 @@ fn is_host(text: &[u8]) -> bool {
 
 /// Removes what was meant for this hop, and claims about the host that the key would not show.
 fn strip(headers: &mut HeaderMap) {
-    let options = connection_options(headers);
+    let lines = headers.get_all(header::CONNECTION).into_iter();
+    let options: Vec<_> = lines
+        .flat_map(|line| line.as_bytes().split(|&byte| byte == b','))
+        .filter_map(|name| HeaderName::from_bytes(name.trim_ascii()).ok())
+        .collect();
     // Such a tunnel would carry requests that this proxy never sees.
     let carries_http = |protocols: &HeaderValue| {
         let protocols = protocols.as_bytes().to_ascii_lowercase();

@@ -15,7 +15,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_rustls::TlsConnector;
 use tower::ServiceExt;
 
-use super::{connection::Connection, socket::OriginSocket};
+use super::connection::Connection;
 use crate::{Result, settings::OriginSettings, tcp::Socket};
 
 const MAX_IDLE: usize = 256;
@@ -94,14 +94,14 @@ impl Address {
     pub(super) async fn connect(&self) -> Result<Connection> {
         let connect = async {
             let socket = self.tcp.clone().oneshot(self.uri.clone()).await?.into_inner();
-            let socket = OriginSocket(Socket::new(socket, self.origin_timeout, None));
-            match &self.tls {
+            let (socket, limit) =
+                (Socket::new(socket, self.origin_timeout, None), self.origin_timeout);
+            Ok(match &self.tls {
                 Some((tls, name)) => {
-                    Connection::new(tls.connect(name.clone(), socket).await?, self.origin_timeout)
-                        .await
+                    Connection::new(tls.connect(name.clone(), socket).await?, limit)
                 }
-                None => Connection::new(socket, self.origin_timeout).await,
-            }
+                None => Connection::new(socket, limit),
+            })
         };
         let mut connect = pin!(timeout(self.connect_timeout, connect));
         let connected = match timeout(SLOW_CONNECT, &mut connect).await {
@@ -130,11 +130,8 @@ impl Address {
         }
     }
 
-    /// Keeps `connection` for up to `time`, if it can take another request.
+    /// Keeps `connection` for up to `time`.
     pub(super) fn put_idle(self: &Arc<Self>, mut connection: Connection, time: Duration) {
-        if !connection.is_ready() {
-            return;
-        }
         connection.is_reused = true;
         let (since, mut idle) = (Instant::now(), self.idle.lock());
         let _oldest = (idle.len() >= MAX_IDLE).then(|| idle.remove(0));

@@ -1,6 +1,7 @@
 //! The body of an origin's response, which gives its connection back when it ends.
 
 use std::{
+    future::poll_fn,
     pin::Pin,
     sync::Arc,
     task::{Context, Poll, ready},
@@ -10,9 +11,11 @@ use std::{
 use bytes::Bytes;
 use cluster_cache::BoxError;
 use http_body::{Body, Frame, SizeHint};
-use hyper::body::Incoming;
 
-use super::{address::Address, connection::Connection, login::Login};
+use super::{
+    address::Address, connection::Connection, failure::Failure, http1::Framing, login::Login,
+    upload::Upload,
+};
 use crate::stall::Stall;
 
 /// Where a connection goes after its response.
@@ -24,45 +27,72 @@ pub(super) enum Afterwards {
     Closed,
 }
 
-pub(crate) struct OriginBody {
-    body: Incoming,
-    /// `None` once the connection has nothing more to do for this body.
-    connection: Option<Box<(Connection, Afterwards)>>,
+/// A request whose response has begun.
+pub(super) struct Exchange {
+    pub(super) connection: Connection,
+    pub(super) upload: Upload,
+    pub(super) framing: Framing,
+    pub(super) afterwards: Afterwards,
     /// `None` for a body that may rightly be silent for long.
-    stall: Option<Stall>,
+    pub(super) stall: Option<Stall>,
     /// The origin has accepted the request, and may want the rest of its body even so.
-    is_accepted: bool,
+    pub(super) is_accepted: bool,
 }
 
-impl OriginBody {
-    pub(super) fn new(
-        body: Incoming,
-        connection: Connection,
-        afterwards: Afterwards,
-        timeout: Option<Duration>,
-        is_accepted: bool,
-    ) -> Self {
-        let mut this = Self { body, connection: None, stall: timeout.map(Stall::new), is_accepted };
-        // A short body has usually arrived with its head.
-        if connection.is_ready() || this.body.is_end_stream() {
-            this.release(connection, afterwards);
-        } else {
-            this.connection = Some(Box::new((connection, afterwards)));
+impl Exchange {
+    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Frame<Bytes>>, BoxError>> {
+        let Self { connection, upload, framing, stall, .. } = self;
+        let _is_sent = upload.poll_send(&mut connection.socket, cx).map_err(Failure::into_error)?;
+        let polled = connection.poll_frame(framing, cx);
+        match stall {
+            Some(stall) => stall.watch(polled, cx).map(Result::flatten),
+            None => polled,
         }
-        this
+        .map_err(Into::into)
     }
 
-    fn release(&self, mut connection: Connection, afterwards: Afterwards) {
-        if !connection.check() && connection.is_open() {
-            if self.is_accepted {
-                tokio::spawn(async move { connection.finish().await });
-            }
-            return;
-        }
+    /// For one whose response has been read to its end.
+    fn end(self) {
+        let Self { mut connection, mut upload, afterwards, is_accepted, .. } = self;
         match afterwards {
+            _ if !upload.is_sent() && is_accepted => {
+                tokio::spawn(poll_fn(move |cx| upload.poll_send(&mut connection.socket, cx)));
+            }
+            _ if !upload.is_sent() || !connection.input.is_empty() => {}
             Afterwards::Shared(address, time) => address.put_idle(connection, time),
             Afterwards::Kept(address, login) => login.keep(address, connection),
             Afterwards::Closed => {}
+        }
+    }
+}
+
+pub(crate) struct OriginBody(Source);
+
+enum Source {
+    /// Empty once it has been read.
+    Whole(Bytes),
+    Arriving(Box<Exchange>),
+    /// It must not look whole to a reader who comes back after the error.
+    Failed,
+}
+
+impl From<Bytes> for OriginBody {
+    fn from(data: Bytes) -> Self {
+        Self(Source::Whole(data))
+    }
+}
+
+impl From<Exchange> for OriginBody {
+    fn from(mut exchange: Exchange) -> Self {
+        let input = &mut exchange.connection.input;
+        match exchange.framing {
+            // A short body has usually arrived with its head.
+            Framing::Length(length) if length <= input.len() as u64 => {
+                let data = input.split_to(length as usize).freeze();
+                exchange.end();
+                data.into()
+            }
+            _ => Self(Source::Arriving(Box::new(exchange))),
         }
     }
 }
@@ -75,26 +105,35 @@ impl Body for OriginBody {
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        let this = self.get_mut();
-        this.connection.iter_mut().for_each(|held| held.0.drive(cx));
-        let polled = Pin::new(&mut this.body).poll_frame(cx);
-        let frame = match &mut this.stall {
-            Some(stall) => ready!(stall.watch(polled, cx))?,
-            None => ready!(polled),
+        let source = &mut self.get_mut().0;
+        let exchange = match source {
+            Source::Whole(data) if data.is_empty() => return Poll::Ready(None),
+            Source::Whole(data) => return Poll::Ready(Some(Ok(Frame::data(std::mem::take(data))))),
+            Source::Failed => return Poll::Ready(Some(Err("the body has failed".into()))),
+            Source::Arriving(exchange) => exchange,
         };
-        let frame = frame.transpose()?;
-        let is_over = frame.as_ref().is_none_or(Frame::is_trailers) || this.body.is_end_stream();
-        if let Some(held) = this.connection.take_if(|held| is_over || held.0.is_ready()) {
-            this.release(held.0, held.1);
+        let frame = ready!(exchange.poll_frame(cx));
+        if frame.is_err() {
+            *source = Source::Failed;
+        } else if exchange.framing == Framing::ENDED
+            && let Source::Arriving(ended) = std::mem::replace(source, Source::Whole(Bytes::new()))
+        {
+            ended.end();
         }
-        Poll::Ready(frame.map(Ok))
+        Poll::Ready(frame.transpose())
     }
 
     fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
+        matches!(&self.0, Source::Whole(data) if data.is_empty())
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
+        match &self.0 {
+            Source::Whole(data) => SizeHint::with_exact(data.len() as u64),
+            Source::Arriving(exchange) if let Framing::Length(left) = exchange.framing => {
+                SizeHint::with_exact(left)
+            }
+            _ => SizeHint::default(),
+        }
     }
 }

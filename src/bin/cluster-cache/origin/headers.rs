@@ -1,75 +1,11 @@
-//! What one hop adds to a message's headers, and what it takes away.
+//! The headers that a proxy rewrites.
 
-use std::time::Duration;
-
-use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, Uri, Version, header};
-use smallvec::SmallVec;
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, Uri, header};
 
 use crate::refusal::Refusal;
 
 pub(crate) const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 pub(crate) const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
-const KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
-
-/// The headers that `Connection` names.
-pub(crate) fn connection_options(headers: &HeaderMap) -> Vec<HeaderName> {
-    let names = headers
-        .get_all(header::CONNECTION)
-        .iter()
-        .flat_map(|line| line.as_bytes().split(|&byte| byte == b','));
-    names.filter_map(|name| HeaderName::from_bytes(name.trim_ascii()).ok()).collect()
-}
-
-/// Drops the hop-by-hop headers of a message that came in `version`, and adds this hop to `Via`.
-pub(super) fn next_hop(headers: &mut HeaderMap, version: Version, upgrade: bool) {
-    let is_for_this_hop = |name: &&HeaderName| {
-        matches!(
-            name.as_str(),
-            "connection"
-                | "keep-alive"
-                | "proxy-connection"
-                | "proxy-authenticate"
-                | "proxy-authorization"
-                | "te"
-                | "transfer-encoding"
-                | "upgrade"
-        )
-    };
-    let protocol = upgrade.then(|| headers.get(header::UPGRADE).cloned()).flatten();
-    let mut names: SmallVec<[_; 4]> = headers.keys().filter(is_for_this_hop).cloned().collect();
-    if names.contains(&header::TRANSFER_ENCODING) {
-        names.push(header::CONTENT_LENGTH);
-    }
-    if names.contains(&header::CONNECTION)
-        && headers.get_all(header::CONNECTION).iter().any(|line| line != "keep-alive")
-    {
-        names.extend(connection_options(headers));
-    }
-    for name in names {
-        headers.remove(name);
-    }
-    if let Some(protocol) = protocol {
-        headers.insert(header::UPGRADE, protocol);
-        headers.insert(header::CONNECTION, HeaderValue::from_static("upgrade"));
-    }
-    let via = match version {
-        Version::HTTP_10 => const { HeaderValue::from_static("1.0 cluster-cache") },
-        Version::HTTP_2 => const { HeaderValue::from_static("2 cluster-cache") },
-        _ => const { HeaderValue::from_static("1.1 cluster-cache") },
-    };
-    headers.append(header::VIA, via);
-}
-
-/// Many servers read only the first line of `X-Forwarded-For`.
-pub(super) fn join_forwarded_for(headers: &mut HeaderMap) {
-    let lines = headers.get_all(FORWARDED_FOR);
-    if lines.iter().nth(1).is_some() {
-        let hops: Vec<_> = lines.iter().map(HeaderValue::as_bytes).collect();
-        if let Ok(line) = HeaderValue::try_from(hops.join(&b", "[..])) {
-            headers.insert(FORWARDED_FOR, line);
-        }
-    }
-}
 
 /// RFC 9110, section 7.6.2.
 pub(super) fn count_hop(headers: &mut HeaderMap) -> Result<(), Refusal> {
@@ -80,24 +16,6 @@ pub(super) fn count_hop(headers: &mut HeaderMap) -> Result<(), Refusal> {
         headers.insert(header::MAX_FORWARDS, left.into());
     }
     Ok(())
-}
-
-/// hyper only undoes `chunked`, and the header that names the rest is not sent on.
-pub(super) fn is_transfer_compressed(headers: &HeaderMap) -> bool {
-    let mut lines =
-        headers.get_all(header::TRANSFER_ENCODING).iter().filter_map(|line| line.to_str().ok());
-    lines.any(|line| {
-        ["gzip", "deflate", "compress"].iter().any(|coding| line.to_lowercase().contains(coding))
-    })
-}
-
-/// How long the origin's `Keep-Alive` lets its connection stay idle, less a margin for the way there.
-pub(super) fn idle_time(response: &HeaderMap) -> Option<Duration> {
-    let mut options =
-        response.get(KEEP_ALIVE)?.to_str().ok()?.split(',').filter_map(|o| o.split_once('='));
-    let (_, seconds) = options.find(|(name, _)| name.trim().eq_ignore_ascii_case("timeout"))?;
-    let time = Duration::from_secs(seconds.trim().parse().ok()?);
-    Some(time - (time / 2).min(Duration::from_secs(1)))
 }
 
 /// Takes the origin's own address out of the URLs that a response names, since clients cannot use
@@ -169,19 +87,5 @@ mod tests {
         ] {
             assert_eq!(hide(url, false), url);
         }
-    }
-
-    #[test]
-    fn the_idle_time_ends_before_the_origins() {
-        let millis = |text| {
-            let headers = HeaderMap::from_iter([(
-                "keep-alive".parse().unwrap(),
-                HeaderValue::from_static(text),
-            )]);
-            idle_time(&headers).map(|time| time.as_millis())
-        };
-        let read =
-            ["timeout=5", "max=9, Timeout = 1", "timeout=0", "timeout=-1", "max=9"].map(millis);
-        assert_eq!(read, [Some(4000), Some(500), Some(0), None, None]);
     }
 }

@@ -3,15 +3,17 @@
 mod address;
 mod body;
 mod connection;
+mod failure;
 mod headers;
+mod http1;
 mod login;
-mod socket;
 mod trust;
 mod tunnel;
 mod upload;
 
 use std::{
     convert::Infallible,
+    future::poll_fn,
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
@@ -24,31 +26,30 @@ use arc_swap::ArcSwap;
 use bytes::Bytes;
 use cluster_cache::BoxError;
 use futures::future::BoxFuture;
-use http::{
-    HeaderValue, Method, Request, Response, StatusCode, Uri, Version, header, request::Parts,
-};
+use http::{Method, Request, Response, StatusCode, Uri, header, request::Parts};
 use http_body::Body;
-use http_body_util::{Either, Full};
-use hyper::{body::Incoming, upgrade::OnUpgrade};
+use hyper::upgrade::OnUpgrade;
 use tower::Service;
 
 use self::{
     address::{Address, MAX_IDLE_TIME},
-    body::Afterwards,
-    connection::{Connection, Unanswered},
+    body::{Afterwards, Exchange},
+    connection::Connection,
+    failure::Failure,
+    http1::Head,
     upload::Upload,
 };
 pub(crate) use self::{
-    headers::{FORWARDED_FOR, FORWARDED_PROTO, connection_options},
+    body::OriginBody,
+    headers::{FORWARDED_FOR, FORWARDED_PROTO},
     login::Login,
 };
 use crate::{
     Result,
     refusal::{self, Refusal},
     settings::OriginSettings,
+    stall::Stall,
 };
-
-pub(crate) type OriginBody = Either<body::OriginBody, Full<Bytes>>;
 
 /// A route's origin. A reload replaces it for the requests that are already waiting, too.
 #[derive(Clone)]
@@ -64,7 +65,7 @@ struct Client {
 }
 
 /// A response's head, and where its body is to come from.
-type Answered<'a> = (Response<Incoming>, &'a Arc<Address>, Connection);
+type Answered<'a> = (Head, &'a Arc<Address>, Connection);
 
 impl Origin {
     pub(crate) fn new(
@@ -101,96 +102,77 @@ impl Origin {
 impl Client {
     async fn forward(
         &self,
-        mut head: Parts,
-        body: Upload,
-    ) -> Result<Response<body::OriginBody>, Refusal> {
-        let client_side = head
+        request: &mut Parts,
+        mut upload: Upload,
+    ) -> Result<Response<OriginBody>, Refusal> {
+        let client_side = request
             .extensions
             .remove::<OnUpgrade>()
-            .filter(|_| head.headers.contains_key(header::UPGRADE));
-        let login = head.extensions.remove::<Login>();
-        prepare(&mut head, &body, client_side.is_some())?;
-        let is_https = head.headers.get(FORWARDED_PROTO).is_some_and(|scheme| scheme == "https");
-        let clients_host =
-            self.preserve_host.then(|| head.headers.get(header::HOST).cloned()).flatten();
+            .filter(|_| request.headers.contains_key(header::UPGRADE));
+        let login = request.extensions.remove::<Login>();
+        if request.method == Method::OPTIONS || request.method == Method::TRACE {
+            headers::count_hop(&mut request.headers)?;
+        }
+        let (Head { mut response, framing, idle_time, .. }, address, mut connection) =
+            self.send(request, &mut upload, login.as_ref(), client_side.is_some()).await?;
 
-        let (mut response, address, mut connection) = self.send(head, body, login.as_ref()).await?;
-        let status = response.status();
-        if headers::is_transfer_compressed(response.headers()) {
-            return Err((StatusCode::BAD_GATEWAY, "the origin used a transfer coding unasked"));
-        }
-        let switched = status == StatusCode::SWITCHING_PROTOCOLS;
-        if switched {
-            let client_side = client_side
-                .ok_or((StatusCode::BAD_GATEWAY, "the origin switched protocols unasked"))?;
-            connection.finish().await;
-            tokio::spawn(tunnel::run(
-                client_side,
-                hyper::upgrade::on(&mut response),
-                self.client_timeout,
-            ));
-        }
-        let version = std::mem::replace(response.version_mut(), Version::HTTP_11);
-        let fields = response.headers_mut();
-        let afterwards = match login {
-            Some(login) if status == StatusCode::UNAUTHORIZED => {
-                Afterwards::Kept(address.clone(), login)
-            }
-            Some(_) => Afterwards::Closed,
-            None => {
-                let time = headers::idle_time(fields)
-                    .map_or(MAX_IDLE_TIME, |time| time.min(MAX_IDLE_TIME));
-                Afterwards::Shared(address.clone(), time)
-            }
-        };
-        headers::next_hop(fields, version, switched);
+        let (status, fields) = (response.status(), response.headers_mut());
         if fields.contains_key(header::LOCATION) || fields.contains_key(header::CONTENT_LOCATION) {
-            let hidden = self.addresses.iter().filter(|it| clients_host.as_ref() != Some(&it.host));
+            let is_https = request.headers.get(FORWARDED_PROTO).is_some_and(|it| it == "https");
+            let clients_host = request.headers.get(header::HOST).filter(|_| self.preserve_host);
+            let hidden = self.addresses.iter().filter(|it| clients_host != Some(&it.host));
             hidden.for_each(|it| headers::hide_address(fields, &it.uri, is_https));
         }
+        if status == StatusCode::SWITCHING_PROTOCOLS {
+            let client_side = client_side
+                .ok_or((StatusCode::BAD_GATEWAY, "the origin switched protocols unasked"))?;
+            let sent = poll_fn(|cx| upload.poll_send(&mut connection.socket, cx)).await;
+            sent.map_err(|failure| failure.refusal())?;
+            tokio::spawn(tunnel::run(client_side, connection, self.client_timeout));
+            return Ok(response.map(|()| Bytes::new().into()));
+        }
+        let afterwards = match (idle_time, login) {
+            (Some(time), None) => Afterwards::Shared(address.clone(), time.min(MAX_IDLE_TIME)),
+            (Some(_), Some(login)) if status == StatusCode::UNAUTHORIZED => {
+                Afterwards::Kept(address.clone(), login)
+            }
+            _ => Afterwards::Closed,
+        };
         let kind = fields.get(header::CONTENT_TYPE).and_then(|kind| kind.as_bytes().get(..17));
         let is_endless = kind.is_some_and(|kind| kind.eq_ignore_ascii_case(b"text/event-stream"));
-        let timeout = (!is_endless).then_some(self.origin_timeout);
-        Ok(response.map(|body| {
-            body::OriginBody::new(body, connection, afterwards, timeout, status.is_success())
-        }))
+        let stall = (!is_endless).then(|| Stall::new(self.origin_timeout));
+        let is_accepted = status.is_success();
+        let exchange = Exchange { connection, upload, framing, afterwards, stall, is_accepted };
+        Ok(response.map(|()| exchange.into()))
     }
 
-    /// An origin may close an idle connection just as it is reused. The request then goes again on
-    /// a new one, if it is idempotent or none of it was sent (RFC 9112, section 9.3.1).
+    /// An origin may close an idle connection just as it is reused. An idempotent request then goes
+    /// again on a new one (RFC 9112, section 9.3.1).
     async fn send(
         &self,
-        head: Parts,
-        body: Upload,
+        request: &Parts,
+        upload: &mut Upload,
         login: Option<&Login>,
+        is_upgrade: bool,
     ) -> Result<Answered<'_>, Refusal> {
-        let can_repeat = head.method.is_idempotent() && body.is_kept();
-        let first = self.choose();
+        let (first, can_repeat) = (self.choose(), upload.can_repeat());
         let mut open = match login {
             Some(login) => login.resume(&self.addresses),
             None => self.addresses.get(first).and_then(|at| Some((at, at.take_idle(can_repeat)?))),
         };
-        let mut request = Request::from_parts(head, body);
+        let clients_host = request.headers.get(header::HOST).filter(|_| self.preserve_host);
         loop {
             let (address, mut connection) = match open.take() {
                 Some(open) => open,
                 None => Box::pin(self.connect(first)).await?,
             };
-            if !self.preserve_host || !request.headers().contains_key(header::HOST) {
-                request.headers_mut().insert(header::HOST, address.host.clone());
+            let host = clients_host.unwrap_or(&address.host);
+            upload.start(request, host, is_upgrade).map_err(|failure| failure.refusal())?;
+            match connection.send(upload, &request.method).await {
+                Ok(head) => return Ok((head, address, connection)),
+                Err(failure) if connection.is_reused && can_repeat && failure.is_close() => {}
+                Err(failure) => return Err(failure.refusal()),
             }
-            let spare = (connection.is_reused && can_repeat).then(|| copy(&request));
-            let mut error = match connection.send(request).await {
-                Ok(response) => return Ok((response, address, connection)),
-                Err(Unanswered::TimedOut) => return Err(refusal::TOO_SLOW),
-                Err(Unanswered::Failed(error)) => error,
-            };
-            let (unsent, error) = (error.take_message(), error.into_error());
-            let was_closed = connection.is_reused && !error.is_user() && !error.is_parse();
-            request = unsent
-                .or(spare)
-                .filter(|_| was_closed)
-                .ok_or_else(|| refusal::for_error(&error))?;
         }
     }
 
@@ -213,39 +195,12 @@ impl Client {
                 Ok(connection) => return Ok((address, connection)),
                 Err(error) => {
                     let _span = tracing::warn_span!("origin", address = %address.uri).entered();
-                    refusal = refusal::for_error(&*error);
+                    refusal = Failure::Origin(error).refusal();
                 }
             }
         }
         Err(refusal)
     }
-}
-
-fn copy(request: &Request<Upload>) -> Request<Upload> {
-    let mut copy = Request::new(request.body().again());
-    *copy.method_mut() = request.method().clone();
-    *copy.uri_mut() = request.uri().clone();
-    *copy.headers_mut() = request.headers().clone();
-    copy
-}
-
-fn prepare(head: &mut Parts, body: &Upload, upgrade: bool) -> Result<(), Refusal> {
-    head.extensions.clear();
-    let fields = &mut head.headers;
-    headers::next_hop(fields, std::mem::replace(&mut head.version, Version::HTTP_11), upgrade);
-    headers::join_forwarded_for(fields);
-    if !upgrade {
-        fields.insert(header::TE, const { HeaderValue::from_static("trailers") });
-        fields.insert(header::CONNECTION, const { HeaderValue::from_static("te") });
-    }
-    if body.size_hint().exact().is_none() && !fields.contains_key(header::CONTENT_LENGTH) {
-        // Unless told, hyper takes a GET to have no body.
-        fields.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
-    }
-    if head.method == Method::OPTIONS || head.method == Method::TRACE {
-        headers::count_hop(fields)?;
-    }
-    Ok(())
 }
 
 impl<B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static> Service<Request<B>> for Origin {
@@ -258,13 +213,10 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static> Service<Requ
     }
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
-        let (client, (head, body)) = (self.0.load_full(), request.into_parts());
-        let body = Upload::new(body, client.client_timeout, head.method.is_idempotent());
+        let (client, (mut head, body)) = (self.0.load_full(), request.into_parts());
+        let upload = Upload::new(body, client.client_timeout, head.method.is_idempotent());
         Box::pin(async move {
-            Ok(match client.forward(head, body).await {
-                Ok(response) => response.map(Either::Left),
-                Err(refusal) => refusal::plain(refusal).map(Either::Right),
-            })
+            Ok(client.forward(&mut head, upload).await.unwrap_or_else(refusal::plain))
         })
     }
 }

@@ -11,13 +11,15 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
+use super::connection::Connection;
 use crate::Result;
 
 /// It may be silent for any time while both sides are open, and for `limit` once one has closed.
-pub(super) async fn run(client: OnUpgrade, origin: OnUpgrade, limit: Duration) -> Result<()> {
-    let (client, origin) = try_join!(client, origin)?;
-    let [(from_client, to_client), (from_origin, to_origin)] =
-        [client, origin].map(|side| split(TokioIo::new(side)));
+pub(super) async fn run(client: OnUpgrade, origin: Connection, limit: Duration) -> Result<()> {
+    let Connection { socket, input, .. } = origin;
+    let ((from_client, to_client), (from_origin, to_origin)) =
+        (split(TokioIo::new(client.await?)), split(socket));
+    let from_origin = io::Cursor::new(input).chain(from_origin);
     let closed = CancellationToken::new();
     try_join!(
         relay(from_client, to_origin, &closed, limit),

@@ -1,38 +1,47 @@
-//! A request body on its way to the origin.
+//! A request on its way to the origin. The response may begin before all of it has gone.
 
 use std::{
+    io::{self, ErrorKind},
     pin::Pin,
-    sync::Arc,
     task::{Context, Poll, ready},
     time::Duration,
 };
 
 use bytes::Bytes;
 use cluster_cache::BoxError;
-use http_body::{Body, Frame, SizeHint};
+use http::{HeaderValue, request::Parts};
+use http_body::{Body, Frame};
 use http_body_util::{BodyExt, combinators::UnsyncBoxBody};
-use parking_lot::Mutex;
-use tokio::time::Instant;
+use tokio::{io::AsyncWrite, time::Instant};
 
+use super::{failure::Failure, http1::Encoder};
 use crate::stall::Stall;
 
 /// The largest body that is kept, so that its request can be sent again.
 const MAX_KEPT: u64 = 64 << 10;
+/// More of the body is only taken while fewer bytes than this wait to be written.
+const MAX_GATHERED: usize = 16 << 10;
 
-/// One reading of the body, or the lack of a body.
-#[derive(Default)]
 pub(super) struct Upload {
-    source: Option<Arc<Mutex<Source>>>,
-    /// The number of the chunk that it sends next.
-    next: usize,
+    body: Option<UnsyncBoxBody<Bytes, BoxError>>,
+    length: Option<u64>,
+    stall: Stall,
+    /// The body so far, if the request may be sent again.
+    kept: Option<Vec<u8>>,
+    encoder: Encoder,
+    output: Vec<u8>,
+    /// The bytes of `output` that have gone.
+    written: usize,
+    progress: Progress,
+    progressed: Instant,
 }
 
-struct Source {
-    body: UnsyncBoxBody<Bytes, BoxError>,
-    stall: Stall,
-    /// Every chunk so far, if they are kept.
-    kept: Option<Vec<Bytes>>,
-    progressed: Instant,
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Progress {
+    Sending,
+    Sent,
+    /// The origin takes no more.
+    Refused,
 }
 
 impl Upload {
@@ -41,79 +50,106 @@ impl Upload {
         client_timeout: Duration,
         is_idempotent: bool,
     ) -> Self {
-        if body.is_end_stream() {
-            return Self::default();
-        }
-        let is_small = body.size_hint().exact().is_some_and(|length| length <= MAX_KEPT);
-        let source = Source {
-            body: body.map_err(Into::into).boxed_unsync(),
+        let length = if body.is_end_stream() { Some(0) } else { body.size_hint().exact() };
+        Self {
+            body: (length != Some(0)).then(|| body.map_err(Into::into).boxed_unsync()),
+            length,
             stall: Stall::new(client_timeout),
-            kept: (is_idempotent && is_small).then(Vec::new),
+            kept: length.filter(|&length| is_idempotent && length <= MAX_KEPT).map(|_| Vec::new()),
+            encoder: Encoder::Length(0),
+            output: Vec::new(),
+            written: 0,
+            progress: Progress::Sending,
             progressed: Instant::now(),
-        };
-        Self { source: Some(Arc::new(Mutex::new(source))), next: 0 }
+        }
     }
 
-    /// Whether it can be read a second time.
-    pub(super) fn is_kept(&self) -> bool {
-        self.source.as_ref().is_none_or(|source| source.lock().kept.is_some())
+    pub(super) fn can_repeat(&self) -> bool {
+        self.kept.is_some()
     }
 
-    /// Another reading, from the start.
-    pub(super) fn again(&self) -> Self {
-        Self { source: self.source.clone(), next: 0 }
+    /// Begins the request, for the first time or again.
+    pub(super) fn start(
+        &mut self,
+        head: &Parts,
+        host: &HeaderValue,
+        is_upgrade: bool,
+    ) -> Result<(), Failure> {
+        (self.output, self.written) = (Vec::with_capacity(1024), 0);
+        (self.progress, self.progressed) = (Progress::Sending, Instant::now());
+        self.encoder = Encoder::start(&mut self.output, head, host, self.length, is_upgrade);
+        let Some(kept) = self.kept.as_ref().filter(|kept| !kept.is_empty()) else { return Ok(()) };
+        let again = Frame::data(Bytes::copy_from_slice(kept));
+        self.encoder.put(&mut self.output, Some(again)).map_err(Failure::Client)
+    }
+
+    pub(super) fn is_sent(&self) -> bool {
+        self.progress == Progress::Sent
     }
 
     /// Since when the origin has had all that there is. It is now, if the client is the slow one.
-    pub(super) fn waits_since(&self) -> Option<Instant> {
-        let source = self.source.as_ref()?.lock();
-        Some(if source.stall.is_waiting() { Instant::now() } else { source.progressed })
+    pub(super) fn waits_since(&self) -> Instant {
+        if self.stall.is_waiting() { Instant::now() } else { self.progressed }
     }
-}
 
-impl Source {
-    fn kept_from(&self, next: usize) -> &[Bytes] {
-        self.kept.as_ref().and_then(|kept| kept.get(next..)).unwrap_or_default()
-    }
-}
-
-impl Body for Upload {
-    type Data = Bytes;
-    type Error = BoxError;
-
-    fn poll_frame(
-        self: Pin<&mut Self>,
+    /// Ready once the request has been sent whole, or never will be.
+    pub(super) fn poll_send(
+        &mut self,
+        socket: &mut (impl AsyncWrite + Unpin),
         cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        let Self { source: Some(source), next } = self.get_mut() else { return Poll::Ready(None) };
-        let source = &mut *source.lock();
-        if let [chunk, ..] = source.kept_from(*next) {
-            *next += 1;
-            return Poll::Ready(Some(Ok(Frame::data(chunk.clone()))));
+    ) -> Poll<Result<(), Failure>> {
+        while self.progress == Progress::Sending {
+            let gathered = self.poll_gather(cx).map_err(Failure::Client)?;
+            match ready!(self.poll_write(Pin::new(socket), cx)) {
+                Ok(()) if self.encoder.is_done() => self.end(Progress::Sent),
+                Ok(()) => ready!(gathered),
+                Err(error) if error.kind() == ErrorKind::TimedOut => Err(error)?,
+                // An origin may refuse an upload and close. Its answer can still be read, and if
+                // there is none, the read reports that.
+                Err(_) => self.end(Progress::Refused),
+            }
         }
-        let polled = Pin::new(&mut source.body).poll_frame(cx);
-        let frame = ready!(source.stall.watch(polled, cx))?.transpose()?;
-        source.progressed = Instant::now();
-        if let Some((kept, chunk)) =
-            source.kept.as_mut().zip(frame.as_ref().and_then(Frame::data_ref))
+        Poll::Ready(Ok(()))
+    }
+
+    fn end(&mut self, progress: Progress) {
+        (self.progress, self.output) = (progress, Vec::new());
+        self.stall.end();
+    }
+
+    /// Adds what has come of the body to the output, so that a small one goes out with its head.
+    fn poll_gather(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        while !self.encoder.is_done()
+            && self.output.len() < MAX_GATHERED
+            && let Some(body) = &mut self.body
         {
-            kept.push(chunk.clone());
-            *next += 1;
+            let polled = Pin::new(body).poll_frame(cx);
+            let frame = ready!(self.stall.watch(polled, cx))?.transpose()?;
+            self.progressed = Instant::now();
+            if let Some((kept, data)) =
+                self.kept.as_mut().zip(frame.as_ref().and_then(Frame::data_ref))
+            {
+                kept.extend_from_slice(data);
+            }
+            self.encoder.put(&mut self.output, frame)?;
         }
-        Poll::Ready(frame.map(Ok))
+        Poll::Ready(Ok(()))
     }
 
-    fn is_end_stream(&self) -> bool {
-        let Some(source) = self.source.as_ref().map(|source| source.lock()) else { return true };
-        source.kept_from(self.next).is_empty() && source.body.is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        let Some(source) = self.source.as_ref().map(|source| source.lock()) else {
-            return SizeHint::with_exact(0);
-        };
-        let kept: u64 = source.kept_from(self.next).iter().map(|chunk| chunk.len() as u64).sum();
-        let rest = source.body.size_hint();
-        rest.exact().map_or(rest, |rest| SizeHint::with_exact(kept + rest))
+    fn poll_write(
+        &mut self,
+        mut socket: Pin<&mut impl AsyncWrite>,
+        cx: &mut Context<'_>,
+    ) -> Poll<io::Result<()>> {
+        while let Some(rest @ [_, ..]) = self.output.get(self.written..) {
+            match ready!(socket.as_mut().poll_write(cx, rest))? {
+                0 => return Poll::Ready(Err(ErrorKind::WriteZero.into())),
+                length => self.written += length,
+            }
+        }
+        ready!(socket.poll_flush(cx))?;
+        self.output.clear();
+        self.written = 0;
+        Poll::Ready(Ok(()))
     }
 }
