@@ -125,7 +125,7 @@ impl Lifetime {
     /// Skips the clock for an entry that never expires: reading it is a third of a typed hit.
     #[inline]
     pub(crate) fn is_fresh(&self, clock: &Clock) -> bool {
-        self.expires == Tick::NEVER || self.standing(clock.now()) == Standing::Fresh
+        self.expires == Tick::NEVER || clock.now() < self.expires.minus(self.refresh_ahead.into())
     }
 
     /// The same windows, counted from `now` unless it has expired already.

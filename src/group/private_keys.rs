@@ -1,5 +1,7 @@
 //! Keys whose last result could not be shared.
 
+use std::ops::RangeInclusive;
+
 use parking_lot::Mutex;
 
 use crate::time::Tick;
@@ -32,14 +34,20 @@ impl PrivateKeys {
     }
 
     pub(super) fn remove(&self, key: u64, credentials: u8) {
-        let (index, hash) = locate(key, credentials);
-        if let Some(slot) = self.0.lock().get_mut(index) {
-            slot.take_if(|(held, _)| *held == hash);
+        self.remove_each(key, credentials..=credentials);
+    }
+
+    fn remove_each(&self, key: u64, credentials: RangeInclusive<u8>) {
+        let mut slots = self.0.lock();
+        for (index, hash) in credentials.map(|credentials| locate(key, credentials)) {
+            if let Some(slot) = slots.get_mut(index) {
+                slot.take_if(|(held, _)| *held == hash);
+            }
         }
     }
 
     pub(super) fn remove_all(&self, key: u64) {
-        (0..4).for_each(|credentials| self.remove(key, credentials));
+        self.remove_each(key, 0..=3);
     }
 
     pub(super) fn clear(&self) {

@@ -49,8 +49,10 @@ impl<P: Rules> Group<P> {
         key: &[u8],
         mut answer: impl FnMut(&Entry<P::Head>) -> Option<R>,
     ) -> Option<R> {
-        let count = |entry: &Entry<_>| self.counters.hit(entry.is_hot());
-        self.local.store.read(key, |entry| answer(entry).inspect(|_| count(entry)))
+        let (answer, is_hot) =
+            self.local.store.read(key, |entry| Some((answer(entry)?, entry.is_hot())))?;
+        self.counters.hit(is_hot);
+        Some(answer)
     }
 
     /// Reads a key that [`Self::hit`] did not answer.

@@ -35,17 +35,15 @@ pub(super) struct Asked<'a> {
     pub(super) facts: &'a Facts,
 }
 
+/// Gives `response` a stored head, as of `now`. It works in place, since a response is large to move.
 #[inline]
-pub(super) fn hit(asked: Asked<'_>, head: &Head, body: Payload, now: Tick) -> Response<Payload> {
-    let mut response = Response::new(body);
+pub(super) fn copy_head(response: &mut Response<Payload>, head: &Head, now: Tick) {
     *response.status_mut() = head.common.status;
     *response.headers_mut() = head.common.headers.clone();
     let age = now.since(head.common.terms.born).as_secs().min(1 << 31);
     if let Some(value) = response.headers_mut().get_mut(header::AGE) {
         *value = fields::decimal(age);
     }
-    shape(asked, &mut response);
-    response
 }
 
 pub(super) fn answer(asked: Asked<'_>, answer: Answer<Head>, now: Tick) -> Response<Payload> {
@@ -55,9 +53,9 @@ pub(super) fn answer(asked: Asked<'_>, answer: Answer<Head>, now: Tick) -> Respo
         Some(own) => (own.headers, Some(own.extensions)),
         None => (None, None),
     };
-    let mut response = match headers {
+    let mut response = Response::new(body);
+    match headers {
         Some(headers) => {
-            let mut response = Response::new(body);
             (*response.status_mut(), *response.headers_mut()) = (item.head.common.status, headers);
             add_status(response.headers_mut(), status);
             // Only a stored response's Date stands in for its Last-Modified.
@@ -66,10 +64,10 @@ pub(super) fn answer(asked: Asked<'_>, answer: Answer<Head>, now: Tick) -> Respo
             let conditional = asked.facts.conditional
                 && (!undated || asked.headers.contains_key(header::IF_NONE_MATCH));
             shape(Asked { facts: &Facts { conditional, ..*asked.facts }, ..asked }, &mut response);
-            response
         }
         None => {
-            let mut response = hit(asked, &item.head, body, now);
+            copy_head(&mut response, &item.head, now);
+            shape(asked, &mut response);
             let headers = response.headers_mut();
             if let header::Entry::Occupied(mut lines) = headers.entry(header::CACHE_STATUS) {
                 lines.iter_mut().next_back().into_iter().for_each(|ours| *ours = status.clone());
@@ -81,9 +79,8 @@ pub(super) fn answer(asked: Asked<'_>, answer: Answer<Head>, now: Tick) -> Respo
             {
                 headers.remove(header::AGE);
             }
-            response
         }
-    };
+    }
     if let Some(extensions) = extensions {
         *response.extensions_mut() = extensions;
         if response.status() != item.head.common.status {
@@ -149,8 +146,9 @@ pub(super) fn status_of(failure: &Failure) -> StatusCode {
     }
 }
 
+/// Applies the request's conditions, ranges and method.
 #[inline]
-fn shape(asked: Asked<'_>, response: &mut Response<Payload>) {
+pub(super) fn shape(asked: Asked<'_>, response: &mut Response<Payload>) {
     if (asked.facts.conditional || asked.facts.range) && asked.method != Method::POST {
         narrow(asked, response);
     }

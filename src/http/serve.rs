@@ -126,7 +126,9 @@ where
     let replay = parts.extensions.remove::<Replay>();
     let asked = Asked { method: &parts.method, headers: &parts.headers, facts: &facts };
     let is_own = replay.is_none() && parts.extensions.get::<Enclosed>().is_none();
-    if is_own && let Some(response) = hit(group, rule, &key, asked) {
+    let mut response = Response::new(Payload::empty());
+    if is_own && hit(group, rule, &key, asked, &mut response) {
+        respond::shape(asked, &mut response);
         return ResponseFuture::ready(Ok(response.map(ResponseBody::cached)));
     }
 
@@ -180,22 +182,27 @@ where
     }
 }
 
+/// Says whether it has filled in `response`.
 #[inline]
 fn hit<M: Send + Sync + 'static>(
     group: &Group<Http<M>>,
     rule: &Rule,
     key: &[u8],
     asked: Asked<'_>,
-) -> Option<Response<Payload>> {
+    response: &mut Response<Payload>,
+) -> bool {
     let now = group.clock.now();
-    let answer = |entry: &Entry<Head>| {
+    let mut answer = |entry: &Entry<Head>| {
         let (head, terms) = (&entry.item.head, &entry.item.head.common.terms);
         let standing = rule.options.standing(&asked.facts.directives, terms, &entry.item.life, now);
         (standing == Standing::Fresh
             && head.common.slices.is_none()
             && terms.admits(asked.facts.credentials)
             && rule.stamp.accepts(head.common.stamp))
-        .then(|| respond::hit(asked, head, Payload::Whole(entry.content()), now))
+        .then(|| {
+            respond::copy_head(response, head, now);
+            *response.body_mut() = Payload::Whole(entry.content());
+        })
     };
     // A credential is digested once, and not under the store's lock.
     let mut varies_on_credential = None;
@@ -213,6 +220,7 @@ fn hit<M: Send + Sync + 'static>(
             (entry.item.head.common.selection == wanted).then(|| answer(entry))?
         })
     })
+    .is_some()
 }
 
 #[inline]

@@ -79,9 +79,15 @@ impl<H: Clone + Send + Sync + 'static> Memory<H> {
     #[inline]
     pub(super) fn count_use(&self, entry: &Entry<H>) {
         entry.count_use();
-        if self.sizing.eviction == Eviction::Lru
-            && let Some(mut ledger) = self.ledger.try_lock()
-        {
+        if self.sizing.eviction == Eviction::Lru {
+            self.touch(entry);
+        }
+    }
+
+    /// Apart, so that the rest of a hit is small enough to be inlined.
+    #[inline(never)]
+    fn touch(&self, entry: &Entry<H>) {
+        if let Some(mut ledger) = self.ledger.try_lock() {
             ledger.touch(entry);
         }
     }

@@ -276,3 +276,56 @@ async fn a_tunnel_ends_once_one_side_has_closed_and_the_other_is_silent() {
     tokio::time::timeout(secs(30), socket.read_to_string(&mut rest)).await.unwrap().unwrap();
     assert_eq!(rest, "last words");
 }
+
+#[tokio::test]
+async fn a_tunnel_relays_the_last_words_of_a_side_that_takes_no_more() {
+    const WORDS: usize = 32 << 10;
+    let (port, _origin) = scripted(async |mut socket, _| {
+        read_head(&mut socket).await?;
+        let head = b"HTTP/1.1 101 X\r\nconnection: upgrade\r\nupgrade: websocket\r\n\r\n1";
+        socket.write_all(head).await.ok()?;
+        socket.read_u8().await.ok()?;
+        socket.write_all(&[b'2'; WORDS]).await.ok()
+    })
+    .await;
+    let proxy = Proxy::start(port, "").await;
+    let request = "GET / HTTP/1.1\r\nhost: a\r\nconnection: upgrade\r\nupgrade: websocket\r\n\r\n";
+    for _ in 0..20 {
+        let mut socket = connect(proxy.port, request).await;
+        read_head(&mut socket).await.unwrap();
+        let (mut from, mut to) = socket.into_split();
+        let _talking = background(async move { drop(to.write_all(&vec![0; 8 << 20]).await) });
+        let mut rest = Vec::new();
+        from.read_to_end(&mut rest).await.unwrap();
+        assert_eq!((rest.first(), rest.len()), (Some(&b'1'), 1 + WORDS));
+    }
+}
+
+#[tokio::test]
+async fn what_an_origin_sends_past_a_response_answers_nobody() {
+    const STRAY: &str = "HTTP/1.1 200 X\r\ncontent-length: 5\r\n\r\nstray";
+    let (port, _origin) = scripted(async |mut socket, _| {
+        let mut owed = "";
+        while let Some(head) = read_head(&mut socket).await {
+            socket.write_all(std::mem::take(&mut owed).as_bytes()).await.ok()?;
+            let text = if head.starts_with("HEAD") {
+                owed = STRAY;
+                format!("HTTP/1.1 200 X\r\ncontent-length: {}\r\n\r\n", STRAY.len())
+            } else {
+                let more = if head.contains("/long") { STRAY } else { "" };
+                format!("HTTP/1.1 200 X\r\ncontent-length: 3\r\n\r\nown{more}")
+            };
+            socket.write_all(text.as_bytes()).await.ok()?;
+        }
+        None
+    })
+    .await;
+    let proxy = Proxy::start(port, "--cache=false").await;
+    for start in ["HEAD /", "GET /", "GET /long", "GET /"] {
+        let request = format!("{start} HTTP/1.1\r\nhost: a\r\nconnection: close\r\n\r\n");
+        let mut reply = String::new();
+        connect(proxy.port, &request).await.read_to_string(&mut reply).await.unwrap();
+        let end = if start == "HEAD /" { "\r\n\r\n" } else { "\r\n\r\nown" };
+        assert!(reply.starts_with("HTTP/1.1 200") && reply.ends_with(end), "{start}: {reply}");
+    }
+}

@@ -5,14 +5,17 @@ use std::{io, time::Duration};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::{
-    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, split},
-    time::sleep,
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, copy, sink, split},
+    time::{sleep, timeout},
     try_join,
 };
 use tokio_util::sync::CancellationToken;
 
 use super::connection::Connection;
 use crate::Result;
+
+/// How long one side may go on sending once the other takes no more.
+const LINGER: Duration = Duration::from_secs(5);
 
 /// It may be silent for any time while both sides are open, and for `limit` once one has closed.
 pub(super) async fn run(client: OnUpgrade, origin: Connection, limit: Duration) -> Result<()> {
@@ -42,14 +45,27 @@ async fn relay(
         };
         let length = tokio::select! {
             biased;
-            read = from.read(&mut buffer) => read?,
+            read = from.read(&mut buffer) => read.unwrap_or(0),
             () = abandoned => return Err(io::ErrorKind::TimedOut.into()),
         };
         if length == 0 {
             closed.cancel();
-            return to.shutdown().await;
+            let _may_be_gone = to.shutdown().await;
+            return Ok(());
         }
-        to.write_all(&buffer[..length]).await?;
-        to.flush().await?;
+        let written = async {
+            to.write_all(&buffer[..length]).await?;
+            to.flush().await
+        };
+        match written.await {
+            Ok(()) => {}
+            Err(error) if error.kind() == io::ErrorKind::TimedOut => return Err(error),
+            Err(_) => break,
+        }
     }
+    // The last words of the side that has closed are still to be relayed, and closing the other with
+    // data unread would reset it before it has them.
+    closed.cancel();
+    let _unread = timeout(LINGER.min(limit), copy(&mut from, &mut sink())).await;
+    Ok(())
 }

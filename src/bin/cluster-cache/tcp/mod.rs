@@ -38,7 +38,7 @@ struct State {
     unsent: Vec<u8>,
     /// Whoever waits for those to be gone.
     writer: Option<Waker>,
-    /// Some of them were lost, so nothing may follow.
+    /// A write has failed. Bytes may have been lost, so nothing may follow.
     failure: Option<ErrorKind>,
     _slot: Option<OwnedSemaphorePermit>,
 }
@@ -100,7 +100,16 @@ fn send_unsent(shared: Arc<Mutex<State>>) {
 
 impl AsyncRead for Socket {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, to: &mut ReadBuf<'_>) -> Polled<()> {
-        Pin::new(&mut self.0.lock().stream).poll_read(cx, to)
+        let (mut state, room) = (self.0.lock(), to.remaining());
+        ready!(Pin::new(&mut state.stream).poll_read(cx, to))?;
+        // The kernel reports a reset once. If a write was told, a read finds what looks like a
+        // proper end. A pipe only breaks after one of those.
+        match state.failure {
+            Some(kind) if kind != ErrorKind::BrokenPipe && room > 0 && to.remaining() == room => {
+                Poll::Ready(Err(kind.into()))
+            }
+            _ => Poll::Ready(Ok(())),
+        }
     }
 }
 
@@ -126,7 +135,8 @@ impl AsyncWrite for Socket {
         }
         ready!(state.poll_turn(cx))?;
         let polled = Pin::new(&mut state.stream).poll_write_vectored(cx, pieces);
-        state.stall.watch(polled, cx).map(Result::flatten)
+        let written = ready!(state.stall.watch(polled, cx)).flatten();
+        Poll::Ready(written.inspect_err(|error| state.failure = Some(error.kind())))
     }
 
     fn is_write_vectored(&self) -> bool {

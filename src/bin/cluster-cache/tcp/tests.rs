@@ -118,3 +118,17 @@ async fn only_a_busy_thread_makes_writes_wait() {
         far.read_u8().await.unwrap();
     }
 }
+
+#[tokio::test]
+async fn a_reset_that_a_write_has_met_is_no_proper_end() {
+    for length in [1, MAX_UNSENT + 1] {
+        let (mut socket, mut far) = pair(None).await;
+        far.write_all(b"part").await.unwrap();
+        SockRef::from(&far).set_linger(Some(Duration::ZERO)).unwrap();
+        drop(far);
+        while socket.write_all(&vec![0; length]).await.is_ok() {}
+        let mut received = Vec::new();
+        let error = socket.read_to_end(&mut received).await.unwrap_err();
+        assert_eq!((&received[..], error.kind()), (&b"part"[..], ErrorKind::ConnectionReset));
+    }
+}

@@ -76,10 +76,11 @@ fn chunk_size(input: &mut BytesMut) -> io::Result<Option<u64>> {
     let Some(end) = input.iter().take(MAX_TEXT).position(|&byte| byte == b'\n') else {
         return within_limit(input);
     };
-    // httparse takes a line with no digits for the last chunk.
-    match httparse::parse_chunk_size(&input[..=end]) {
-        Ok(Status::Complete((length, size))) if input[0].is_ascii_hexdigit() => {
-            input.advance(length);
+    // httparse takes a line with no digits for the last chunk, and counts zeros towards its limit.
+    let zeros = input.iter().take_while(|&&byte| byte == b'0').count();
+    match httparse::parse_chunk_size(&input[zeros.saturating_sub(1)..=end]) {
+        Ok(Status::Complete((_, size))) if input[0].is_ascii_hexdigit() => {
+            input.advance(end + 1);
             Ok(Some(size))
         }
         _ => Err(malformed("a chunk's size is not a number")),

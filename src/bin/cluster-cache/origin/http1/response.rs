@@ -49,12 +49,17 @@ impl Head {
         }
         let has_body = method != Method::HEAD && !matches!(status.as_u16(), ..200 | 204 | 304);
         let framing = if has_body { hop.framing(is_old)? } else { Framing::Length(0) };
+        // Some origins send a body where none belongs, and it would pass for the next response.
+        let may_send_more = !has_body
+            && (hop.is_chunked.is_some()
+                || hop.length.map_or(method == Method::HEAD, |length| length != Some(0)));
         let persists = !hop.closes
             && (!is_old || hop.stays_open)
             && framing != Framing::UntilClose
             && status != StatusCode::SWITCHING_PROTOCOLS
             // Whoever sends both may mean another end of the body than the one that counts.
-            && (hop.is_chunked.is_none() || hop.length.is_none());
+            && (hop.is_chunked.is_none() || hop.length.is_none())
+            && !may_send_more;
         let idle_time = persists.then_some(hop.idle_time.unwrap_or(Duration::MAX));
         Ok(Some(Self { response, framing, idle_time, length }))
     }
@@ -150,11 +155,14 @@ impl Hop {
                 coding.windows(word.len()).any(|part| part.eq_ignore_ascii_case(word.as_bytes()))
             };
             let is_chunked = coding.eq_ignore_ascii_case(b"chunked");
-            if self.is_chunked == Some(true)
-                || !is_chunked && ["gzip", "deflate", "compress", "chunked"].into_iter().any(has)
+            let was_chunked = self.is_chunked == Some(true);
+            if !is_chunked
+                && (was_chunked || ["gzip", "deflate", "compress", "chunked"].into_iter().any(has))
             {
                 return Err(malformed("a transfer coding that was not asked for"));
             }
+            // A gateway may repeat the header, though it cannot have applied the coding twice.
+            self.closes |= was_chunked;
             self.is_chunked = Some(is_chunked);
         }
         Ok(())

@@ -87,12 +87,14 @@ fn a_connection_is_only_kept_when_its_response_has_a_certain_end() {
     let forever = Some(Duration::MAX);
     for (text, expected) in [
         ("1.1 200 OK|Content-Length: 0", forever),
-        ("1.1 304 |Content-Length: 7", forever),
+        ("1.1 304 ", forever),
         ("1.0 204 |Connection: Keep-Alive", forever),
         ("1.1 204 |Keep-Alive: max=9, Timeout = 5", Some(Duration::from_secs(4))),
         ("1.1 204 |Keep-Alive: timeout=1", Some(Duration::from_millis(500))),
         ("1.1 204 |Keep-Alive: timeout=-1", forever),
         ("1.1 200 OK", None),
+        ("1.1 304 |Content-Length: 7", None),
+        ("1.1 200 OK|Transfer-Encoding: chunked|Transfer-Encoding: chunked", None),
         ("1.0 204 ", None),
         ("1.1 204 |Connection: keep-alive|Connection: a, Close", None),
         ("1.1 200 OK|Transfer-Encoding: other", None),
@@ -100,6 +102,13 @@ fn a_connection_is_only_kept_when_its_response_has_a_certain_end() {
         ("1.1 101 |Upgrade: websocket", None),
     ] {
         assert_eq!(head(text).unwrap().idle_time, expected, "{text}");
+    }
+    for (lines, expected) in
+        [("Content-Length: 0\r\n", forever), ("Content-Length: 7\r\n", None), ("", None)]
+    {
+        let text = format!("HTTP/1.1 200 OK\r\n{lines}\r\n");
+        let head = Head::parse(text.as_bytes(), &Method::HEAD).unwrap().unwrap();
+        assert_eq!((head.framing, head.idle_time), (Framing::ENDED, expected), "{lines}");
     }
 }
 
@@ -112,7 +121,7 @@ fn a_response_whose_body_is_in_doubt_is_refused() {
         "Content-Length: 18446744073709551615",
         "Content-Length : 1",
         "Transfer-Encoding: gzip, chunked",
-        "Transfer-Encoding: chunked|Transfer-Encoding: chunked",
+        "Transfer-Encoding: chunked|Transfer-Encoding: other",
         "Transfer-Encoding: chunked;a",
         &["A: b"; 1025].join("|"),
     ] {
@@ -182,7 +191,9 @@ fn responses() -> impl Strategy<Value = (Vec<u8>, Vec<u8>)> {
     let trailers = prop::option::of(select(vec!["", "Sum: 1\r\n", "A: 1\r\nB: 2\r\n"]));
     (interim, chunks, trailers).prop_map(|(interim, chunks, trailers)| {
         let data: String = chunks.iter().map(|chunk| &*chunk.0).collect();
-        let chunk = |(data, more): &(String, &str)| format!("{:X}{more}\r\n{data}\r\n", data.len());
+        let chunk = |(data, more): &(String, &str)| {
+            format!("{0:01$X}{more}\r\n{data}\r\n", data.len(), data.len() % 19)
+        };
         let rest =
             trailers.map_or(format!("Content-Length: {}\r\n\r\n{data}", data.len()), |end| {
                 let chunks: String = chunks.iter().map(chunk).collect();
