@@ -20,6 +20,7 @@ use super::{
     groups::Groups,
     log::Log,
     members::Members,
+    records::Packed,
     session::Session,
     tasks::Tasks,
 };
@@ -124,7 +125,7 @@ impl Invalidations {
     }
 
     async fn push(&self, turn: &Turn<'_>, record: &Arc<Record>, apply: impl Future<Output = ()>) {
-        self.advance(turn, |log| log.push(record.clone()), apply).await;
+        self.advance(turn, |log| log.push(record), apply).await;
         self.disk.iter().for_each(|disk| disk.log(LogStep::Record(record.clone())));
     }
 
@@ -442,7 +443,8 @@ impl Invalidations {
             let kind = RecordKind { owed: false, ..record.kind };
             Arc::new(Record { kind, ..Record::clone(&record) })
         };
-        let records = records.into_iter().map(without_repaid_debt).collect();
+        let records =
+            records.into_iter().filter_map(Packed::unpack).map(without_repaid_debt).collect();
         match gap {
             Some(positions) => Message::Gap(positions, records),
             None => Message::Records(records),

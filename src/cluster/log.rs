@@ -1,13 +1,11 @@
 //! The invalidation log: what this node has applied, and the latest records for those who missed
 //! them. Each origin's records are applied in order, so one number says how far it has got.
 
-use std::{
-    collections::{BTreeMap, VecDeque},
-    sync::Arc,
-};
+use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
 
+use super::records::{Packed, Records};
 use crate::{
     peer::message::{Mark, Position, Positions, Record},
     random,
@@ -18,11 +16,9 @@ const MAX_ORIGINS: usize = 1024;
 
 #[derive(Debug)]
 pub(super) struct Log {
-    max_bytes: usize,
     /// The origin of this node's own records.
     origin: u64,
-    records: VecDeque<Arc<Record>>,
-    bytes: usize,
+    records: Records,
     /// Each origin's position, and the `version` at which it last moved.
     positions: BTreeMap<u64, (Position, u64)>,
     /// The same origins, by that version.
@@ -35,17 +31,11 @@ pub(super) struct Log {
     before: Option<Positions>,
 }
 
-fn weight(record: &Record) -> usize {
-    128 + record.group.len() + record.targets.iter().map(|t| 48 + t.bytes().len()).sum::<usize>()
-}
-
 impl Log {
     pub(super) fn new(max_bytes: usize) -> Self {
         Self {
-            max_bytes,
             origin: random::id(),
-            records: VecDeque::new(),
-            bytes: 0,
+            records: Records::new(max_bytes),
             positions: BTreeMap::new(),
             moves: BTreeMap::new(),
             marks: BTreeMap::new(),
@@ -93,10 +83,10 @@ impl Log {
     }
 
     /// Peers are told of the record from now on. [`Self::has`] waits for [`Self::note_applied`].
-    pub(super) fn push(&mut self, record: Arc<Record>) {
+    pub(super) fn push(&mut self, record: &Record) {
         self.advance(record.at);
         self.forget_old_origins();
-        self.keep(record);
+        self.records.keep(record);
     }
 
     /// Like [`Self::push`], but jumps to another node's positions, and keeps the `records` that it
@@ -108,21 +98,11 @@ impl Log {
         self.floor = self.floor.max(theirs.floor);
         self.version += 1;
         self.forget_old_origins();
-        records.into_iter().for_each(|record| self.keep(record));
+        records.iter().for_each(|record| self.records.keep(record));
     }
 
     pub(super) fn note_applied(&mut self) {
         self.before = None;
-    }
-
-    fn keep(&mut self, record: Arc<Record>) {
-        self.bytes += weight(&record);
-        self.records.push_back(record);
-        while self.bytes > self.max_bytes
-            && let Some(old) = self.records.pop_front()
-        {
-            self.bytes -= weight(&old);
-        }
     }
 
     fn advance(&mut self, at: Position) {
@@ -165,7 +145,7 @@ impl Log {
     }
 
     /// The records past `theirs`, oldest first, and whether none is missing before them.
-    pub(super) fn after(&self, theirs: &[Position]) -> (Vec<Arc<Record>>, bool) {
+    pub(super) fn after(&self, theirs: &[Position]) -> (Vec<Packed>, bool) {
         // For each origin that they lack something of: where they are, and what to find next.
         let (mut wanted, mut is_complete) = (BTreeMap::new(), true);
         for at in theirs {
@@ -175,7 +155,7 @@ impl Log {
                 None => is_complete = false,
             }
         }
-        let (mut found, mut newest_first) = (Vec::new(), self.records.iter().rev());
+        let (mut found, mut newest_first) = (Vec::new(), self.records.newest_first());
         while !wanted.is_empty()
             && let Some(record) = newest_first.next()
         {
@@ -209,15 +189,20 @@ mod tests {
         record
     }
 
-    fn apply(log: &mut Log, record: &Arc<Record>) {
-        log.push(record.clone());
+    fn apply(log: &mut Log, record: &Record) {
+        log.push(record);
         log.note_applied();
+    }
+
+    fn after(log: &Log, at: Position) -> (Vec<Arc<Record>>, bool) {
+        let (records, is_complete) = log.after(&[at]);
+        (records.into_iter().map(|record| record.unpack().unwrap()).collect(), is_complete)
     }
 
     #[test]
     fn a_record_is_told_before_it_counts_as_applied() {
         let (record, mut log) = (issue(&mut Log::new(0), 1), Log::new(1 << 20));
-        log.push(record.clone());
+        log.push(&record);
         assert_eq!((log.changes_since(0).known, log.has(&record.at)), (vec![record.at], false));
         log.note_applied();
         assert!(log.has(&record.at) && log.changes_since(log.version()).known.is_empty());
@@ -227,9 +212,9 @@ mod tests {
     fn gives_what_was_missed_until_it_is_too_old() {
         let mut log = Log::new(3 * 177);
         let records: Vec<_> = (0..5).map(|_| issue(&mut log, 0)).collect();
-        assert_eq!(log.after(&[records[1].at]), (records[2..].to_vec(), true));
-        assert_eq!(log.after(&[records[4].at]), (Vec::new(), true));
-        assert_eq!(log.after(&[records[0].at]), (records[2..].to_vec(), false));
+        assert_eq!(after(&log, records[1].at), (records[2..].to_vec(), true));
+        assert_eq!(after(&log, records[4].at), (Vec::new(), true));
+        assert_eq!(after(&log, records[0].at), (records[2..].to_vec(), false));
     }
 
     #[test]
@@ -243,8 +228,8 @@ mod tests {
         assert!(log.is_next(&fourth.at));
         apply(&mut log, &fourth);
         let kept = vec![records[2].clone(), fourth];
-        assert_eq!(log.after(&[records[1].at]), (kept.clone(), true));
-        assert_eq!(log.after(&[records[0].at]), (kept, false));
+        assert_eq!(after(&log, records[1].at), (kept.clone(), true));
+        assert_eq!(after(&log, records[0].at), (kept, false));
     }
 
     #[test]

@@ -24,6 +24,7 @@ mod log;
 mod member;
 mod members;
 mod node;
+mod records;
 mod secrets;
 mod service;
 mod session;

@@ -479,15 +479,15 @@ fn read_positions(input: &mut Reader) -> Result<Positions, Malformed> {
     Ok(Positions { floor: input.u64()?, known: input.list(read_position)? })
 }
 
-fn put_record(out: &mut BytesMut, record: &Record) {
+pub(crate) fn put_record(out: &mut BytesMut, record: &Record) {
     put_position(out, &record.at);
     out.put_blob(&record.group);
     out.put_list(record.targets.iter(), put_target);
     out.put_flags([record.kind.set, record.kind.owed, record.kind.effect == Effect::Expire]);
 }
 
-/// Records are kept in the log, so they are copied out of the read buffer.
-fn read_record(input: &mut Reader) -> Result<Arc<Record>, Malformed> {
+/// A record may be kept for long, so it is copied out of the read buffer.
+pub(crate) fn read_record(input: &mut Reader) -> Result<Arc<Record>, Malformed> {
     let (at, group) = (read_position(input)?, Bytes::copy_from_slice(&input.blob()?));
     let (targets, [set, owed, soft]) = (input.list(read_target)?, input.flags()?);
     let effect = if soft { Effect::Expire } else { Effect::Remove };
