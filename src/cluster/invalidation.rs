@@ -6,6 +6,7 @@
 //! rule is the *barrier*, and it covers the ring's log and every other [`Source`] alike.
 
 use std::{
+    pin::{Pin, pin},
     sync::{Arc, Weak},
     time::{Duration, SystemTime},
 };
@@ -54,6 +55,10 @@ pub(crate) trait Source: Send + Sync {
 /// The right to move the log, which applies one record at a time.
 type Turn<'a> = tokio::sync::MutexGuard<'a, ()>;
 
+/// Applies a change on this node. It is borrowed, since each `async fn` that it passed through by
+/// value would grow by its size, and copy it.
+type Applying<'a> = Pin<&'a mut (dyn Future<Output = ()> + Send + 'a)>;
+
 pub(crate) struct Invalidations {
     members: Arc<Members>,
     groups: Arc<Groups>,
@@ -96,35 +101,30 @@ impl Invalidations {
     }
 
     /// Numbers an invalidation, and runs `apply`, which applies it here.
-    pub(crate) async fn issue(
+    pub(crate) async fn issue<F: Future<Output = ()> + Send>(
         &self,
         group: Bytes,
         targets: Vec<Target>,
         kind: RecordKind,
-        apply: impl Future<Output = ()>,
+        apply: impl FnOnce(Arc<Record>) -> F,
     ) -> Arc<Record> {
         let turn = self.turn.lock().await;
         let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
         let at = self.log.lock().next(u64::try_from(wall).unwrap_or(0));
         let record = Arc::new(Record { at, group, targets, kind });
-        self.push(&turn, &record, apply).await;
+        self.push(&turn, &record, pin!(apply(record.clone()))).await;
         record
     }
 
     /// Peers are told of a new position before it is applied, so a flight that the invalidation
     /// does not overtake is sure to tell it. The barrier only counts it as reached afterwards.
-    async fn advance(
-        &self,
-        _: &Turn<'_>,
-        change: impl FnOnce(&mut Log),
-        apply: impl Future<Output = ()>,
-    ) {
+    async fn advance(&self, _: &Turn<'_>, change: impl FnOnce(&mut Log), apply: Applying<'_>) {
         change(&mut self.log.lock());
         apply.await;
         self.log.lock().note_applied();
     }
 
-    async fn push(&self, turn: &Turn<'_>, record: &Arc<Record>, apply: impl Future<Output = ()>) {
+    async fn push(&self, turn: &Turn<'_>, record: &Arc<Record>, apply: Applying<'_>) {
         self.advance(turn, |log| log.push(record), apply).await;
         self.disk.iter().for_each(|disk| disk.log(LogStep::Record(record.clone())));
     }
@@ -206,7 +206,7 @@ impl Invalidations {
             let turn = self.turn.lock().await;
             if self.log.lock().is_next(&record.at) {
                 self.take_on_debt(&record);
-                self.push(&turn, &record, self.apply(&record)).await;
+                self.push(&turn, &record, pin!(self.apply(&record))).await;
             } else if !self.log.lock().has(&record.at) {
                 return false;
             }
@@ -424,7 +424,7 @@ impl Invalidations {
                 group.drop_entries(Limit::InvalidationLog).await;
             }
         };
-        self.advance(&turn, |log| log.adopt(theirs, records), drop_entries).await;
+        self.advance(&turn, |log| log.adopt(theirs, records), pin!(drop_entries)).await;
         self.disk.iter().for_each(|disk| disk.log(LogStep::Jump(self.log.lock().changes_since(0))));
     }
 

@@ -129,7 +129,7 @@ pub(super) async fn apply<P: Rules>(
         && let Some(item) = shared::accept(group, key, &pushed)
     {
         let claim = group.local.claim(key.clone(), Bringing::Set);
-        return replace(group, &claim, || (pushed.is_latest)().then_some(item)).await;
+        return Box::pin(replace(group, &claim, || (pushed.is_latest)().then_some(item))).await;
     }
     group.counters.add(Count::Invalidation);
     group.local.invalidate(targets, effect).await;
@@ -183,8 +183,10 @@ async fn change<P: Rules>(
 }
 
 async fn issue<P: Rules>(group: &Group<P>, targets: Vec<Target>, kind: RecordKind) -> Arc<Record> {
-    let here = apply(group, &targets, kind.effect, None);
-    group.node().invalidations.issue(group.name.clone(), targets.clone(), kind, here).await
+    let here = |record: Arc<Record>| async move {
+        apply(group, &record.targets, kind.effect, None).await;
+    };
+    group.node().invalidations.issue(group.name.clone(), targets, kind, here).await
 }
 
 /// The owner stores the value and invalidates its key in one step, so it orders concurrent
@@ -248,7 +250,7 @@ async fn install<P: Rules>(
     claim: &Claim<P::Head>,
     item: Item<P::Head>,
 ) -> Arc<Record> {
-    let (targets, here) =
-        (vec![Target::Key(claim.key().bytes.clone())], replace(group, claim, || Some(item)));
+    let targets = vec![Target::Key(claim.key().bytes.clone())];
+    let here = |_| replace(group, claim, || Some(item));
     group.node().invalidations.issue(group.name.clone(), targets, SET, here).await
 }
