@@ -1,5 +1,7 @@
 //! Clients that half-close, give up, idle, stall or stay for long.
 
+use std::io::ErrorKind;
+
 use hyper::client::conn::http2;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::{sync::mpsc, time::sleep};
@@ -34,6 +36,29 @@ async fn a_half_closed_client_is_answered_and_one_that_gives_up_is_noticed() {
     sleep(millis(500)).await;
     drop(socket);
     tokio::time::timeout(secs(30), feeds.recv().await.unwrap().closed()).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_body_that_is_cut_short_does_not_look_whole_over_http_1_0() {
+    let (origin, mut feeds) = fed("cache-control: private").await;
+    let mut proxy = Proxy::start(origin.port, "").await;
+    for ending in ["whole", "the origin fails", "the proxy dies"] {
+        let mut socket = connect(proxy.port, "GET / HTTP/1.0\r\n\r\n").await;
+        let feed = feeds.recv().await.unwrap();
+        feed.send(data("a")).await.unwrap();
+        read_head(&mut socket).await.unwrap();
+        assert_eq!(socket.read_u8().await.unwrap(), b'a');
+        match ending {
+            "whole" => {}
+            "the origin fails" => feed.send(Err("cut".into())).await.unwrap(),
+            _ => proxy.process.kill(),
+        }
+        drop(feed);
+        let end = socket.read_to_end(&mut Vec::new()).await.map_err(|error| error.kind());
+        let expected = if ending == "whole" { Ok(0) } else { Err(ErrorKind::ConnectionReset) };
+        assert_eq!(end, expected, "{ending}");
+    }
+    assert!(proxy.process.log().contains("the origin's body ended early"));
 }
 
 #[tokio::test]

@@ -12,6 +12,7 @@ mod forwarding;
 mod monitoring;
 mod origins;
 mod reload;
+mod reuse;
 mod routes;
 
 use std::{

@@ -1,13 +1,12 @@
-//! Origins that close, stall, refuse, or log in a connection.
+//! Origins that close, stall, refuse or switch protocols.
 
-use futures::future::join_all;
 use rcgen::{BasicConstraints, CertificateParams, IsCa, KeyPair};
-use tokio::sync::Barrier;
+use tokio::time::sleep;
 
 use crate::*;
 
 /// An origin that is given each connection, and its number from 1.
-async fn scripted<F>(
+pub async fn scripted<F>(
     serve: impl Fn(TcpStream, usize) -> F + Send + 'static,
 ) -> (u16, AbortOnDropHandle<()>)
 where
@@ -23,86 +22,10 @@ where
     (port, background(accept))
 }
 
-async fn answer(socket: &mut TcpStream, status: u16, lines: &str, body: &str) -> Option<()> {
+pub async fn answer(socket: &mut TcpStream, status: u16, lines: &str, body: &str) -> Option<()> {
     let text =
         format!("HTTP/1.1 {status} X\r\n{lines}content-length: {}\r\n\r\n{body}", body.len());
     socket.write_all(text.as_bytes()).await.ok()
-}
-
-#[tokio::test]
-async fn a_login_keeps_its_connection_for_its_steps_and_for_nobody_else() {
-    let (port, _origin) = scripted(async |mut socket, _| {
-        let (mut is_challenged, mut is_known) = (false, false);
-        loop {
-            let head = read_head(&mut socket).await?;
-            is_known |= is_challenged && head.contains("NTLM second");
-            is_challenged = head.contains("NTLM first");
-            answer(
-                &mut socket,
-                if is_known { 200 } else { 401 },
-                "cache-control: public, max-age=60\r\nvary: authorization\r\n",
-                "",
-            )
-            .await?;
-        }
-    })
-    .await;
-    let fleet = Proxy::fleet(port, "").await;
-    for (n, proxy) in fleet.iter().enumerate() {
-        let step =
-            |name| format!("GET / HTTP/1.1\r\nhost: a\r\nauthorization: NTLM {name}\r\n\r\n");
-        let mut user = connect(proxy.port, &step("first")).await;
-        assert!(read_head(&mut user).await.unwrap().starts_with("HTTP/1.1 401"));
-        assert_eq!(fetch(proxy.port, "/", "authorization: NTLM second").await.status, 401);
-        user.write_all(step("second").as_bytes()).await.unwrap();
-        assert!(read_head(&mut user).await.unwrap().starts_with("HTTP/1.1 200"));
-        assert_eq!(proxy.get(&format!("POST /{n}")).await.status, 401);
-    }
-}
-
-#[tokio::test]
-async fn only_an_idempotent_request_is_sent_again_and_on_a_new_connection() {
-    let (warm, posts) = (Arc::new(Barrier::new(6)), Counter::default());
-    let seen = posts.clone();
-    // Each connection answers once, and closes when it is used again.
-    let (port, _origin) = scripted(move |mut socket, number| {
-        let (warm, posts) = (warm.clone(), seen.clone());
-        async move {
-            let mut body =
-                vec![0; if read_head(&mut socket).await?.starts_with("PUT") { 4 } else { 0 }];
-            socket.read_exact(&mut body).await.ok()?;
-            if number <= 6 {
-                warm.wait().await;
-            }
-            answer(&mut socket, 200, "", str::from_utf8(&body).ok()?).await?;
-            read_head(&mut socket).await?.starts_with("POST").then(|| _ = posts.next())
-        }
-    })
-    .await;
-    let proxy = Proxy::start(port, "").await;
-    join_all((0..6).map(async |n| proxy.get(&format!("/{n}")).await)).await;
-    assert_eq!(proxy.get("/again").await.status, 200);
-    assert_eq!(Reply::read(open(proxy.port, "PUT /", "", "data").await).await.text(), "data");
-    // On a slow machine the POST finds no connection that was used just now, and opens its own.
-    let status = proxy.get("POST /").await.status;
-    assert_eq!(status, [200, 502][posts.get()]);
-}
-
-#[tokio::test]
-async fn a_connection_is_reused_unless_its_keep_alive_is_over() {
-    for (lines, expected) in
-        [("keep-alive: timeout=60\r\n", ["1", "1"]), ("keep-alive: timeout=0\r\n", ["1", "2"])]
-    {
-        let (port, _origin) = scripted(move |mut socket, number| async move {
-            loop {
-                read_head(&mut socket).await?;
-                answer(&mut socket, 200, lines, &number.to_string()).await?;
-            }
-        })
-        .await;
-        let proxy = Proxy::start(port, "").await;
-        assert_eq!([proxy.get("/a").await.text(), proxy.get("/b").await.text()], expected);
-    }
 }
 
 /// Sends up to 256 MiB, for as long as they are taken, and returns the head of the response.
@@ -302,30 +225,22 @@ async fn a_tunnel_relays_the_last_words_of_a_side_that_takes_no_more() {
 }
 
 #[tokio::test]
-async fn what_an_origin_sends_past_a_response_answers_nobody() {
-    const STRAY: &str = "HTTP/1.1 200 X\r\ncontent-length: 5\r\n\r\nstray";
+async fn an_origin_may_send_its_head_and_then_wait_for_a_long_upload() {
     let (port, _origin) = scripted(async |mut socket, _| {
-        let mut owed = "";
-        while let Some(head) = read_head(&mut socket).await {
-            socket.write_all(std::mem::take(&mut owed).as_bytes()).await.ok()?;
-            let text = if head.starts_with("HEAD") {
-                owed = STRAY;
-                format!("HTTP/1.1 200 X\r\ncontent-length: {}\r\n\r\n", STRAY.len())
-            } else {
-                let more = if head.contains("/long") { STRAY } else { "" };
-                format!("HTTP/1.1 200 X\r\ncontent-length: 3\r\n\r\nown{more}")
-            };
-            socket.write_all(text.as_bytes()).await.ok()?;
-        }
-        None
+        read_head(&mut socket).await?;
+        socket.write_all(b"HTTP/1.1 200 X\r\ncontent-length: 4\r\n\r\n").await.ok()?;
+        let mut body = [0; 4];
+        socket.read_exact(&mut body).await.ok()?;
+        socket.write_all(&body).await.ok()
     })
     .await;
-    let proxy = Proxy::start(port, "--cache=false").await;
-    for start in ["HEAD /", "GET /", "GET /long", "GET /"] {
-        let request = format!("{start} HTTP/1.1\r\nhost: a\r\nconnection: close\r\n\r\n");
-        let mut reply = String::new();
-        connect(proxy.port, &request).await.read_to_string(&mut reply).await.unwrap();
-        let end = if start == "HEAD /" { "\r\n\r\n" } else { "\r\n\r\nown" };
-        assert!(reply.starts_with("HTTP/1.1 200") && reply.ends_with(end), "{start}: {reply}");
-    }
+    let proxy = Proxy::start(port, "--origin-timeout 2s").await;
+    let request = "POST / HTTP/1.1\r\nhost: a\r\nconnection: close\r\ncontent-length: 4\r\n\r\nsl";
+    let (mut socket, mut body) = (connect(proxy.port, request).await, String::new());
+    assert!(read_head(&mut socket).await.unwrap().starts_with("HTTP/1.1 200"));
+    // The proxy's own clock must pass the timeout.
+    sleep(millis(2500)).await;
+    socket.write_all(b"ow").await.unwrap();
+    socket.read_to_string(&mut body).await.unwrap();
+    assert_eq!(body, "slow");
 }

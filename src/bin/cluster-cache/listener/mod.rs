@@ -15,7 +15,7 @@ use arc_swap::ArcSwapOption;
 use bytes::Bytes;
 use cluster_cache::BoxError;
 use futures::{StreamExt, TryFutureExt, stream::FuturesUnordered};
-use http::{Request, Response};
+use http::{Request, Response, Version, header};
 use hyper::{
     body::{Body, Incoming},
     service::{Service, service_fn},
@@ -39,7 +39,10 @@ use self::{
     activity::{Activity, Paced, Streams},
     socket::ClientSocket,
 };
-use crate::{MAX_HEADER_LINES, Result, tcp::Socket};
+use crate::{
+    MAX_HEADER_LINES, Result,
+    tcp::{Handle, Socket},
+};
 
 /// How long a connection that has sent nothing yet may delay a shutdown. Its request may be on
 /// the way.
@@ -144,11 +147,12 @@ impl Listener {
         SockRef::from(&socket)
             .set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(60)))?;
         let socket = Socket::new(socket, self.client_timeout, Some(slot));
-        let Some(tls) = tls else { return self.serve(socket, handler).await };
+        let tcp = socket.handle();
+        let Some(tls) = tls else { return self.serve(socket, tcp, handler).await };
         Box::pin(async {
             let socket =
                 timeout(self.client_timeout, TlsAcceptor::from(tls).accept(socket)).await??;
-            self.serve(socket, handler).await
+            self.serve(socket, tcp, handler).await
         })
         .await
     }
@@ -156,6 +160,7 @@ impl Listener {
     async fn serve(
         &self,
         socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        tcp: Handle,
         handler: impl Handler,
     ) -> Result<()> {
         let activity = Activity::new(self.client_timeout);
@@ -163,9 +168,16 @@ impl Listener {
         let service = service_fn(move |request: Request<Incoming>| {
             let version = request.version();
             noted.note(&request);
-            handler
-                .call(request)
-                .map_ok(move |response| response.map(|body| Paced::new(body, version)))
+            let has_no_chunks = (version == Version::HTTP_10).then(|| tcp.clone());
+            handler.call(request).map_ok(move |response| {
+                if let Some(tcp) = has_no_chunks
+                    && !response.headers().contains_key(header::CONTENT_LENGTH)
+                    && response.body().size_hint().exact().is_none()
+                {
+                    tcp.reset_unless_shut_down();
+                }
+                response.map(|body| Paced::new(body, version))
+            })
         });
         let http = self.protocols(&activity);
         let mut connection =

@@ -122,9 +122,11 @@ impl Address {
     pub(super) fn take_idle(&self, can_repeat: bool) -> Option<Connection> {
         let now = Instant::now();
         loop {
-            let mut idle =
-                self.idle.lock().pop_if(|idle| can_repeat || now < idle.since + JUST_USED)?;
-            if now < idle.until && idle.connection.check() {
+            let mut idle = self.idle.lock().pop()?;
+            if !can_repeat && now >= idle.since + JUST_USED {
+                // This closes it, since an origin with one thread accepts no other until then.
+                return None;
+            } else if now < idle.until && idle.connection.check() {
                 return Some(idle.connection);
             }
         }

@@ -42,13 +42,17 @@ pub(super) struct Exchange {
 impl Exchange {
     fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Frame<Bytes>>, BoxError>> {
         let Self { connection, upload, framing, stall, .. } = self;
-        let _is_sent = upload.poll_send(&mut connection.socket, cx).map_err(Failure::into_error)?;
+        let sent = upload.poll_send(&mut connection.socket, cx).map_err(Failure::into_error)?;
         let polled = connection.poll_frame(framing, cx);
         match stall {
-            Some(stall) => stall.watch(polled, cx).map(Result::flatten),
-            None => polled,
+            // The origin may be waiting for the rest of the upload, which has timeouts of its own.
+            Some(stall) if sent.is_ready() => stall.watch(polled, cx).map(Result::flatten),
+            _ => polled,
         }
-        .map_err(Into::into)
+        .map_err(|cause| {
+            tracing::warn!(%cause, "the origin's body ended early");
+            cause.into()
+        })
     }
 
     /// For one whose response has been read to its end.

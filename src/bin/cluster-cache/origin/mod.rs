@@ -132,6 +132,9 @@ impl Client {
             return Ok(response.map(|()| Bytes::new().into()));
         }
         let afterwards = match (idle_time, login) {
+            (_, None) if upload.has_body() && may_ignore_body(&request.method, status) => {
+                Afterwards::Closed
+            }
             (Some(time), None) => Afterwards::Shared(address.clone(), time.min(MAX_IDLE_TIME)),
             (Some(_), Some(login)) if status == StatusCode::UNAUTHORIZED => {
                 Afterwards::Kept(address.clone(), login)
@@ -201,6 +204,12 @@ impl Client {
         }
         Err(refusal)
     }
+}
+
+/// Some origins leave a body unread if they expect none, or refuse the request. They then take it
+/// for the start of the next request on that connection, which may be another client's.
+fn may_ignore_body(method: &Method, status: StatusCode) -> bool {
+    method.is_safe() || method == Method::DELETE || !status.is_success()
 }
 
 impl<B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static> Service<Request<B>> for Origin {

@@ -64,6 +64,10 @@ impl Upload {
         }
     }
 
+    pub(super) fn has_body(&self) -> bool {
+        self.body.is_some()
+    }
+
     pub(super) fn can_repeat(&self) -> bool {
         self.kept.is_some()
     }

@@ -8,12 +8,13 @@ use std::{
     future::poll_fn,
     io::{self, ErrorKind, IoSlice},
     pin::Pin,
-    sync::Arc,
+    sync::{Arc, Weak},
     task::{Context, Poll, Waker, ready},
     time::Duration,
 };
 
 use parking_lot::Mutex;
+use socket2::SockRef;
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
     net::TcpStream,
@@ -31,6 +32,10 @@ const MAX_UNSENT: usize = 8 << 10;
 /// with no further call, even if the socket is dropped, and a later write reports its failure.
 pub(crate) struct Socket(Arc<Mutex<State>>);
 
+/// Reaches a [`Socket`] that has been given away.
+#[derive(Clone)]
+pub(crate) struct Handle(Weak<Mutex<State>>);
+
 struct State {
     stream: TcpStream,
     stall: Stall,
@@ -40,6 +45,8 @@ struct State {
     writer: Option<Waker>,
     /// A write has failed. Bytes may have been lost, so nothing may follow.
     failure: Option<ErrorKind>,
+    /// See [`Handle::reset_unless_shut_down`].
+    resets: bool,
     _slot: Option<OwnedSemaphorePermit>,
 }
 
@@ -50,8 +57,23 @@ impl Socket {
         timeout: Duration,
         slot: Option<OwnedSemaphorePermit>,
     ) -> Self {
-        let (stall, (unsent, writer, failure)) = (Stall::new(timeout), Default::default());
-        Self(Arc::new(Mutex::new(State { stream, stall, unsent, writer, failure, _slot: slot })))
+        let (stall, (unsent, writer, failure, resets)) = (Stall::new(timeout), Default::default());
+        let state = State { stream, stall, unsent, writer, failure, resets, _slot: slot };
+        Self(Arc::new(Mutex::new(state)))
+    }
+
+    pub(crate) fn handle(&self) -> Handle {
+        Handle(Arc::downgrade(&self.0))
+    }
+}
+
+impl Handle {
+    /// For a body that ends when the connection does. A reset is the only sign that it is not whole,
+    /// and the kernel sends one even if the process is killed.
+    pub(crate) fn reset_unless_shut_down(&self) {
+        let Some(state) = self.0.upgrade() else { return };
+        let mut state = state.lock();
+        state.resets |= SockRef::from(&state.stream).set_linger(Some(Duration::ZERO)).is_ok();
     }
 }
 
@@ -150,6 +172,9 @@ impl AsyncWrite for Socket {
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled<()> {
         let mut state = self.0.lock();
         ready!(state.poll_turn(cx))?;
+        if std::mem::take(&mut state.resets) {
+            SockRef::from(&state.stream).set_linger(None)?;
+        }
         Pin::new(&mut state.stream).poll_shutdown(cx)
     }
 }

@@ -4,7 +4,7 @@ use std::io::Write;
 
 use bytes::Bytes;
 use cluster_cache::BoxError;
-use http::{HeaderMap, HeaderName, HeaderValue, Version, header, request::Parts};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Version, header, request::Parts};
 use http_body::Frame;
 
 use super::{decimal, is_for_one_hop, lists};
@@ -72,7 +72,8 @@ impl Encoder {
             out.extend_from_slice(b"transfer-encoding: chunked\r\n\r\n");
             return Self::Chunked(headers.get_all(header::TRAILER).iter().cloned().collect());
         };
-        if length > 0 || stated.is_some() {
+        let expects_body = matches!(*method, Method::POST | Method::PUT | Method::PATCH);
+        if length > 0 || stated.is_some() || expects_body {
             put_line(out, "content-length", itoa::Buffer::new().format(length).as_bytes());
         }
         out.extend_from_slice(b"\r\n");

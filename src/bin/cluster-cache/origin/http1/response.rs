@@ -29,7 +29,9 @@ impl Head {
     /// `None` until all of it is there. `method` is the request's.
     pub(in crate::origin) fn parse(input: &[u8], method: &Method) -> io::Result<Option<Self>> {
         let (mut usual, mut many) = ([MaybeUninit::uninit(); USUAL_LINES], Vec::new());
-        let (config, mut parsed) = (ParserConfig::default(), httparse::Response::new(&mut []));
+        let (mut config, mut parsed) = (ParserConfig::default(), httparse::Response::new(&mut []));
+        // A proxy must take them out (RFC 9112, section 5.1).
+        config.allow_spaces_after_header_name_in_responses(true);
         let mut status = config.parse_response_with_uninit_headers(&mut parsed, input, &mut usual);
         if status == Err(httparse::Error::TooManyHeaders) {
             many.resize(MAX_HEADER_LINES, MaybeUninit::uninit());

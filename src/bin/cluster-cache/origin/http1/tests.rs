@@ -43,11 +43,11 @@ const OURS: &str = "via: 2 cluster-cache|te: trailers|connection: te|";
 fn a_request_loses_what_was_for_the_last_hop() {
     let lines = "host: other\nx-forwarded-for: a\nconnection: X-Hop, host\nx-hop: 1\nte: gzip\n\
                  upgrade: h2c\nproxy-authorization: p\nvia: 1.1 cdn\nx-forwarded-for: b";
-    let expected = format!("x-forwarded-for: a, b|via: 1.1 cdn|{OURS}|");
+    let expected = format!("x-forwarded-for: a, b|via: 1.1 cdn|{OURS}content-length: 0||");
     assert_eq!(written(lines, Some(0), vec![]), Ok(expected));
     assert_eq!(
         written("connection: upgrade\nupgrade: websocket", Some(0), vec![]).unwrap(),
-        "upgrade: websocket|via: 2 cluster-cache|connection: upgrade||"
+        "upgrade: websocket|via: 2 cluster-cache|connection: upgrade|content-length: 0||"
     );
 }
 
@@ -75,7 +75,7 @@ fn head(text: &str) -> io::Result<Head> {
 
 #[test]
 fn a_response_loses_what_was_for_this_hop() {
-    let text = "1.0 200 OK|Connection: X-Hop|X-Hop: 1|Keep-Alive: max=1|Content-Length: 2, 2|A: b";
+    let text = "1.0 200 OK|Connection: X-Hop|X-Hop: 1|Keep-Alive: max=1|Content-Length: 2, 2|A : b";
     let expected = headers("content-length: 2\na: b\nvia: 1.0 cluster-cache");
     assert_eq!(head(text).unwrap().response.headers(), &expected);
     let both = head("1.1 200 OK|Content-Length: 2|Transfer-Encoding: chunked").unwrap();
@@ -119,7 +119,6 @@ fn a_response_whose_body_is_in_doubt_is_refused() {
         "Content-Length: ",
         "Content-Length: 1|Content-Length: 2|Content-Length: 2",
         "Content-Length: 18446744073709551615",
-        "Content-Length : 1",
         "Transfer-Encoding: gzip, chunked",
         "Transfer-Encoding: chunked|Transfer-Encoding: other",
         "Transfer-Encoding: chunked;a",
