@@ -209,6 +209,24 @@ async fn fleet_crash(world: &World) {
     }
 }
 
+/// Every node dies the moment that a removal returns. Says whether the disks gave another key back.
+pub(super) async fn crash_after_removal(world: &World) -> bool {
+    let (nodes, [kept, removed]) = (world.nodes(), [(); 2].map(|()| new_key(world, 'q', 1)));
+    sleep(secs(5)).await;
+    for key in [&kept, &removed] {
+        read_all(world, &nodes, key, 1).await;
+    }
+    sleep(secs(2)).await;
+    write(world, &nodes[0], "remove", &removed).await;
+    join_all(nodes.iter().map(|node| crash(world, node.index, true))).await;
+    nodes.iter().for_each(|node| world.start_node(node.index));
+    sleep(secs(3)).await;
+    for key in [&kept, &removed] {
+        read_all(world, &world.nodes(), key, 1).await;
+    }
+    world.loads_of(&kept) == 1
+}
+
 async fn lost_owner(world: &World) {
     let (mut nodes, key) = (world.nodes(), new_key(world, 'q', fastrand::u8(1..=3)));
     let (owner, is_killed) = (owner_of(&nodes[0], &key).await, fastrand::bool());

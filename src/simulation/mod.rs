@@ -66,10 +66,13 @@ async fn chaos(world: &World, steps: usize, faults_in_1000: u32, pause: u64) -> 
     callers
 }
 
+fn paused() -> runtime::Runtime {
+    runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap()
+}
+
 fn simulate(seed: u64) -> History {
     fastrand::seed(seed);
-    let runtime = runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
-    runtime.unwrap().block_on(async {
+    paused().block_on(async {
         let world = World::new(Setup::random(Pace::Simulated));
         for _ in 0..3 {
             let callers = chaos(&world, 150, 100, 60).await;
@@ -132,11 +135,9 @@ fn the_promises_hold_for_every_seed() {
 fn stalled_readers_take_no_more_memory_than_is_promised() {
     for seed in 0..4 {
         fastrand::seed(seed);
-        let runtime =
-            runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
-        let mut readers = 0;
+        let (runtime, mut readers) = (paused(), 0);
         let allocated = allocation_counter::measure(|| {
-            runtime.unwrap().block_on(async {
+            runtime.block_on(async {
                 let setup = Setup {
                     pages: true,
                     redis: false,
@@ -153,6 +154,31 @@ fn stalled_readers_take_no_more_memory_than_is_promised() {
         let most = 3 * world::MEMORY + readers * (256 << 10);
         assert!(allocated.bytes_max <= most as u64, "seed {seed}: {allocated:?}, not {most}");
     }
+}
+
+/// The usual drives are so quick that a commit is over before the network has carried its answer.
+#[test]
+fn a_removal_waits_for_a_slow_drive() {
+    let came_back_warm = (0..24).filter(|&seed| {
+        fastrand::seed(seed);
+        let setup = Setup {
+            redis: false,
+            disks: true,
+            drive_latency: 200,
+            ..Setup::random(Pace::Simulated)
+        };
+        paused().block_on(async {
+            let world = World::new(setup);
+            let is_warm = drills::crash_after_removal(&world).await;
+            world
+                .end()
+                .await
+                .check()
+                .unwrap_or_else(|violation| panic!("seed {seed}: {violation}"));
+            is_warm
+        })
+    });
+    assert!(came_back_warm.count() >= 6, "the disks were not put to the test");
 }
 
 #[test]

@@ -61,6 +61,8 @@ pub(super) struct Setup {
     /// An outsider writes to Redis at any time, and the members are told so.
     pub(super) outside_writers: bool,
     pub(super) disks: bool,
+    /// The most milliseconds that a drive takes for a job.
+    pub(super) drive_latency: u64,
 }
 
 impl Setup {
@@ -77,6 +79,7 @@ impl Setup {
             redis: one_in(3),
             outside_writers: fastrand::bool(),
             disks: one_in(3),
+            drive_latency: if pace == Pace::Real { 1 } else { 8 },
         }
     }
 }
@@ -214,7 +217,7 @@ impl World {
             .invalidation_log(self.setup.log_bytes)
             .transport("memory", self.network.from(index));
         if self.setup.disks {
-            let latency = if self.setup.pace == Pace::Real { 1 } else { 8 };
+            let latency = self.setup.drive_latency;
             let drive = state.drives.entry(index).or_insert_with(|| Drive::new(latency)).clone();
             builder = builder.open_disk(|hello, clock, log_bytes| {
                 Ok(disk::open(Ok(Arc::new(drive)), 16 << 20, hello, clock, log_bytes))
