@@ -131,6 +131,28 @@ async fn a_body_that_the_origin_may_not_have_read_starts_nobody_elses_request() 
 }
 
 #[tokio::test]
+async fn a_request_inside_an_accepted_body_gets_no_response_for_the_next_client() {
+    let (port, _origin) = scripted(async |mut socket, number| {
+        loop {
+            let head = read_head(&mut socket).await?;
+            if head.contains("/plain") {
+                socket.read_exact(&mut [0; 7]).await.ok()?;
+            }
+            let text = format!("{number} {}", head.split(" HTTP").next()?);
+            answer(&mut socket, 200, "", &text).await?;
+        }
+    })
+    .await;
+    let proxy = Proxy::start(port, "").await;
+    let post = async |line, body| Reply::read(open(proxy.port, line, "", body).await).await;
+    assert_eq!(post("POST /plain", "http://").await.text(), "1 POST /plain");
+    assert_eq!(proxy.get("/a").await.text(), "1 GET /a");
+    // The next request would end this one's head, and get its response.
+    assert_eq!(post("POST /unread", "GET /planted HTTP/1.1\r\nx: ").await.status, 200);
+    assert!(proxy.get("/b").await.text().ends_with("GET /b"));
+}
+
+#[tokio::test]
 async fn a_connection_that_is_too_old_for_a_post_does_not_block_an_origin_with_one_thread() {
     let thread = Arc::new(tokio::sync::Mutex::new(()));
     let (port, _origin) = scripted(move |mut socket, number| {

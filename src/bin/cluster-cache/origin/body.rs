@@ -63,6 +63,7 @@ impl Exchange {
                 tokio::spawn(poll_fn(move |cx| upload.poll_send(&mut connection.socket, cx)));
             }
             _ if !upload.is_sent() || !connection.input.is_empty() => {}
+            Afterwards::Shared(..) if upload.may_hold_request() => {}
             Afterwards::Shared(address, time) => address.put_idle(connection, time),
             Afterwards::Kept(address, login) => login.keep(address, connection),
             Afterwards::Closed => {}

@@ -7,6 +7,7 @@ mod failure;
 mod headers;
 mod http1;
 mod login;
+mod smuggling;
 mod trust;
 mod tunnel;
 mod upload;
@@ -37,6 +38,7 @@ use self::{
     connection::Connection,
     failure::Failure,
     http1::Head,
+    smuggling::may_ignore_body,
     upload::Upload,
 };
 pub(crate) use self::{
@@ -204,12 +206,6 @@ impl Client {
         }
         Err(refusal)
     }
-}
-
-/// Some origins leave a body unread if they expect none, or refuse the request. They then take it
-/// for the start of the next request on that connection, which may be another client's.
-fn may_ignore_body(method: &Method, status: StatusCode) -> bool {
-    method.is_safe() || method == Method::DELETE || !status.is_success()
 }
 
 impl<B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static> Service<Request<B>> for Origin {

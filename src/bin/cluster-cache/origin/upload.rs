@@ -14,7 +14,7 @@ use http_body::{Body, Frame};
 use http_body_util::{BodyExt, combinators::UnsyncBoxBody};
 use tokio::{io::AsyncWrite, time::Instant};
 
-use super::{failure::Failure, http1::Encoder};
+use super::{failure::Failure, http1::Encoder, smuggling::Scanner};
 use crate::stall::Stall;
 
 /// The largest body that is kept, so that its request can be sent again.
@@ -28,6 +28,7 @@ pub(super) struct Upload {
     stall: Stall,
     /// The body so far, if the request may be sent again.
     kept: Option<Vec<u8>>,
+    scanner: Scanner,
     encoder: Encoder,
     output: Vec<u8>,
     /// The bytes of `output` that have gone.
@@ -56,6 +57,7 @@ impl Upload {
             length,
             stall: Stall::new(client_timeout),
             kept: length.filter(|&length| is_idempotent && length <= MAX_KEPT).map(|_| Vec::new()),
+            scanner: Scanner::default(),
             encoder: Encoder::Length(0),
             output: Vec::new(),
             written: 0,
@@ -66,6 +68,11 @@ impl Upload {
 
     pub(super) fn has_body(&self) -> bool {
         self.body.is_some()
+    }
+
+    /// Whether an origin that did not read the body could take it for a request of its own.
+    pub(super) fn may_hold_request(&self) -> bool {
+        self.scanner.may_hold_request()
     }
 
     pub(super) fn can_repeat(&self) -> bool {
@@ -130,10 +137,9 @@ impl Upload {
             let polled = Pin::new(body).poll_frame(cx);
             let frame = ready!(self.stall.watch(polled, cx))?.transpose()?;
             self.progressed = Instant::now();
-            if let Some((kept, data)) =
-                self.kept.as_mut().zip(frame.as_ref().and_then(Frame::data_ref))
-            {
-                kept.extend_from_slice(data);
+            if let Some(data) = frame.as_ref().and_then(Frame::data_ref) {
+                self.scanner.scan(data);
+                self.kept.iter_mut().for_each(|kept| kept.extend_from_slice(data));
             }
             self.encoder.put(&mut self.output, frame)?;
         }
