@@ -18,7 +18,7 @@ use crate::{
     machine::*,
     report::{Contender, Goal, Report, medians},
     roles, runtime,
-    servers::{Server, ours},
+    servers::{Server, folder, ours},
 };
 
 const BUDGET: usize = 64 << 20;
@@ -97,15 +97,39 @@ fn proxy_churn() -> f64 {
     })
 }
 
+/// The entries are too large for a worker to read, so blocking threads do, as with a cold disk.
+fn disk_churn() -> f64 {
+    const SIZE: usize = 3 << 20;
+    let (origin, (_folder, path)) = (Server::role(LOAD_CORE, "hyper", ""), folder(true));
+    let flags = format!("--memory {BUDGET} --disk {path}/cache --disk-size 2GiB");
+    let proxy = ours(SERVER_CORE, origin.port, &flags);
+    let (port, server) = (proxy.port, &proxy.processes[0]);
+    runtime().block_on(async {
+        let read = async |reader: usize| {
+            let mut connection = roles::connect(port).await;
+            for n in (reader..10 * BUDGET / SIZE).step_by(4) {
+                assert_eq!(roles::get(&mut connection, "a", &format!("/{SIZE}?{n}")).await, SIZE);
+            }
+        };
+        roles::fetch(port, "/1").await;
+        let before = server.resident();
+        for _ in 0..3 {
+            join_all((0..4).map(read)).await;
+        }
+        (server.resident() - before) / f64::from(1 << 20)
+    })
+}
+
 pub fn memory(report: &mut Report) {
     let child = |role: &'static str| -> Contender<'_> {
         Box::new(move || Process::role(SERVER_CORE, role).line().parse().unwrap())
     };
-    let [few, many, typed, proxy] = medians([
+    let [few, many, typed, proxy, disk] = medians([
         child("entries 100000"),
         child("entries 1000000"),
         child("churn"),
         Box::new(proxy_churn),
+        Box::new(disk_churn),
     ]);
     let (limit, budget) = (
         [("the limit", 200.0, Goal::Within(1.0))],
@@ -115,6 +139,12 @@ pub fn memory(report: &mut Report) {
     report.add("Overhead of a typed entry, of a million", many, "B", &limit);
     report.add("Resident growth after ten budgets, typed", typed, "MiB", &budget);
     report.add("Resident growth after ten budgets, proxy", proxy, "MiB", &budget);
+    report.add(
+        "Resident growth after ten budgets, read back from disk",
+        disk,
+        "MiB",
+        &[("the budget", (BUDGET >> 20) as f64, Goal::Within(3.0))],
+    );
 }
 
 /// Microseconds for each of `units`.

@@ -152,16 +152,16 @@ impl Medium for Folder {
         Ok(())
     }
 
-    fn read(&self, segment: u32, offset: u32, length: usize) -> io::Result<Vec<u8>> {
-        let (mut file, mut data) = (File::open(self.path_of(segment))?, vec![0; length]);
+    fn read(&self, segment: u32, offset: u32, data: &mut [u8]) -> io::Result<()> {
+        let mut file = File::open(self.path_of(segment))?;
         file.seek(SeekFrom::Start(offset.into()))?;
-        file.read_exact(&mut data)?;
+        file.read_exact(data)?;
         self.keep_open(segment, file);
         // An open file keeps its space, and this one may have been deleted meanwhile.
         if !self.path_of(segment).exists() {
             let _closed = self.open.lock().remove(&segment);
         }
-        Ok(data)
+        Ok(())
     }
 
     #[cfg(target_os = "linux")]

@@ -41,9 +41,9 @@ pub(crate) trait Medium: Send + Sync {
 
     fn write(&self, segment: u32, offset: u32, data: &[u8]) -> io::Result<()>;
 
-    fn read(&self, segment: u32, offset: u32, length: usize) -> io::Result<Vec<u8>>;
+    fn read(&self, segment: u32, offset: u32, data: &mut [u8]) -> io::Result<()>;
 
-    /// The same, if the kernel has all of it in memory.
+    /// Reads only if the kernel has all of it in memory.
     fn read_if_cached(&self, _segment: u32, _offset: u32, _length: usize) -> Option<Vec<u8>> {
         None
     }

@@ -208,9 +208,14 @@ impl DiskStore {
         }
         let read = async {
             let permit = self.reads.clone().acquire_owned().await.ok()?;
+            // Allocated on the worker. mimalloc takes back what other threads have freed only at
+            // a thread's every hundredth allocation, so each blocking thread would keep 100 entries.
+            let mut entry = Vec::with_capacity(length);
             let read = self.offload(move |files| {
                 let _until_it_returns = permit;
-                Ok(files.medium.read(place.segment(), place.offset(), length)?)
+                entry.resize(length, 0);
+                files.medium.read(place.segment(), place.offset(), &mut entry)?;
+                Ok(entry)
             });
             read.await.ok()
         };

@@ -189,9 +189,8 @@ impl Medium for Drive {
         self.file(segment).map(|mut file| file.take(Step::Write(offset as usize, data.into())))
     }
 
-    fn read(&self, segment: u32, offset: u32, length: usize) -> io::Result<Vec<u8>> {
-        let mut data = vec![0; length];
-        self.read_into(segment, offset as usize, &mut data).map(|()| data)
+    fn read(&self, segment: u32, offset: u32, data: &mut [u8]) -> io::Result<()> {
+        self.read_into(segment, offset as usize, data)
     }
 
     fn delete(&self, segment: u32) -> io::Result<()> {
