@@ -17,8 +17,8 @@ use crate::{
 /// Changes take effect at once, and become durable in the order in which they were made. So what a
 /// crash leaves is the state of some earlier moment, with the log's positions of that moment.
 pub(crate) trait Disk: Send + Sync {
-    /// How many variants of `key` can be read now.
-    fn count(&self, group: &[u8], key: &[u8]) -> usize;
+    /// The variants of `key` that can be read now.
+    fn variants(&self, group: &[u8], key: &[u8]) -> Variants;
 
     /// The variant with this name. With `or_newest`, any other if there is none such.
     fn read<'a>(
@@ -69,6 +69,13 @@ pub(crate) trait Disk: Send + Sync {
     fn close(&self) -> BoxFuture<'_, ()>;
 
     fn status(&self) -> DiskStatus;
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Variants {
+    pub(crate) count: usize,
+    /// The bytes of the longest.
+    pub(crate) longest: usize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -28,7 +28,7 @@ use super::{
 };
 use crate::{
     cluster::{
-        disk::{Damaged, Disk, DiskStatus, Filing, LogStep, Recalled, Room},
+        disk::{Damaged, Disk, DiskStatus, Filing, LogStep, Recalled, Room, Variants},
         tier::Kept,
     },
     entry::{Effect, Target},
@@ -224,9 +224,15 @@ impl DiskStore {
 }
 
 impl Disk for DiskStore {
-    fn count(&self, group: &[u8], key: &[u8]) -> usize {
-        let label = row::key_label(group, key);
-        self.state.lock().readable(label, || row::name(group, key)).count()
+    fn variants(&self, group: &[u8], key: &[u8]) -> Variants {
+        let (label, state) = (row::key_label(group, key), self.state.lock());
+        state.readable(label, || row::name(group, key)).fold(
+            Variants::default(),
+            |seen, (_, row)| Variants {
+                count: seen.count + 1,
+                longest: seen.longest.max(row.length as usize),
+            },
+        )
     }
 
     fn read<'a>(

@@ -10,6 +10,7 @@ use super::{
     flight::Ending,
     flights::Claim,
     local::Part,
+    on_disk::FromDisk,
     outcome::{Outcome, Unanswered},
     policy::{Rules, Stale},
     shared, shield,
@@ -43,8 +44,8 @@ pub(super) struct Unfinished<P: Rules> {
     pub(super) part: Option<Part>,
     /// The result was taken from this node's store.
     pub(super) is_stored: bool,
-    /// The result was read from this node's disk, and need not be written there again.
-    pub(super) is_from_disk: bool,
+    /// The result was read from this node's disk.
+    pub(super) from_disk: Option<FromDisk>,
     pub(super) stale: Stale<P>,
     /// The shared store lacks the stale entry, perhaps for a removal that has yet to arrive here.
     /// Renewing it would put it back there, so it may only stand in for a failure.
@@ -80,7 +81,7 @@ impl<P: Rules> Unfinished<P> {
             query,
             part,
             is_stored: false,
-            is_from_disk: false,
+            from_disk: None,
             had_stale: stale.is_some(),
             stale,
             is_stale_in_doubt: false,
@@ -249,11 +250,13 @@ impl<P: Rules> Unfinished<P> {
         let budget = self.group.local.budget.clone();
         if self.is_stored {
             return (content, None);
-        } else if self.is_from_disk && self.would_store(share) {
-            // It has a buffer of its own already.
-            self.part = self.part.map(|_| Part::FromDisk);
-            let body = budget.follow(content);
-            return (body.content().clone(), self.store(item.clone(), body));
+        } else if let Some(FromDisk { body, is_old }) = self.from_disk.take() {
+            // It has a buffer of its own already, and a charge that ends as it enters the store.
+            self.part = self.part.map(|part| if is_old { part } else { Part::FromDisk });
+            return (
+                content,
+                self.would_store(share).then(|| self.store(item.clone(), body)).flatten(),
+            );
         } else if !self.would_store(share) {
             return (budget.follow(content).content().clone(), None);
         } else if budget.reserve(content.data.len()).is_none() {

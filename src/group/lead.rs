@@ -8,7 +8,8 @@ use tracing::Instrument;
 use super::{
     decide::{Company, Read, Route, Setback},
     ending::{Lease, Unfinished},
-    hand_off, load, on_disk,
+    hand_off, load,
+    on_disk::{self, FromDisk},
     outcome::{Outcome, Requester, Unanswered},
     policy::{Fit, Load, Rules},
     result, shared, wire,
@@ -259,12 +260,16 @@ impl<P: Rules> Leader<P> {
         // What memory has is never older than what the disk has.
         group.local.on_disk.as_ref().filter(|_| stale.is_none())?;
         let found = Box::pin(on_disk::find(&group, &claim.key().bytes, query)).await;
-        let answer =
-            found.and_then(|(entry, is_old)| Some((self.use_entry(entry.into(), read)?, is_old)));
+        let answer = found.and_then(|(entry, is_old)| {
+            let entry = Arc::new(entry);
+            let mut answer = self.use_entry(entry.clone(), read)?;
+            let (_, body) = Arc::into_inner(entry)?.into_parts();
+            (self.flight.from_disk, answer.provenance.peer) =
+                (Some(FromDisk { body, is_old }), false);
+            Some(answer)
+        });
         group.counters.add(if answer.is_some() { Count::DiskHit } else { Count::DiskMiss });
-        let (mut answer, is_old) = answer?;
-        (self.flight.is_from_disk, answer.provenance.peer) = (!is_old, false);
-        Some(answer)
+        answer
     }
 
     async fn try_previous_owner(&mut self, peer: &Session, read: &Read) -> Option<Answer<P::Head>> {

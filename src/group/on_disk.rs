@@ -1,8 +1,9 @@
 //! A group's entries on this node's disk. Each owned entry is written as it is stored.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use tokio::time::timeout;
 
 use super::{
     Group,
@@ -10,13 +11,26 @@ use super::{
     shared,
 };
 use crate::{
-    body::Content,
+    body::{Charge, Charged, Content},
     cluster::disk::{Disk, Filing, Recalled, Room},
     entry::Item,
     stats::{Count, Limit, LimitCounts},
     store::Entry,
     time::Tick,
 };
+
+/// An entry of up to this size is read whatever is held. That covers a slice with its head, which
+/// would take as much memory if it came from the source.
+const ALWAYS_READ: usize = (1 << 20) + (64 << 10);
+/// How long the read of a larger one waits for memory before it is a miss.
+const WAIT_FOR_MEMORY: Duration = Duration::from_secs(1);
+
+/// The body of a flight's result that was read from the disk.
+pub(super) struct FromDisk {
+    pub(super) body: Charged,
+    /// It should be written there again.
+    pub(super) is_old: bool,
+}
 
 pub(super) struct OnDisk {
     pub(super) disk: Arc<dyn Disk>,
@@ -57,10 +71,11 @@ pub(super) async fn find<P: Rules>(
     query: &P::Query,
 ) -> Option<(Entry<P::Head>, bool)> {
     let (OnDisk { disk, group: name, .. }, policy) = (group.local.on_disk.as_ref()?, &group.policy);
-    let variants = disk.count(name, key);
+    let variants = disk.variants(name, key);
+    let _while_it_is_read = reserve(group, variants.longest).await?;
     let mut like = None;
     // The first try may only show how the key varies.
-    for is_guess in [true, false].into_iter().take(variants) {
+    for is_guess in [true, false].into_iter().take(variants.count) {
         if let Some(tier) = &group.tier {
             tier.follow(key).await;
             if !tier.is_following(key) {
@@ -84,6 +99,17 @@ pub(super) async fn find<P: Rules>(
         }
     }
     None
+}
+
+/// An entry is read whole, and a slow reader keeps all of it.
+async fn reserve<P: Rules>(group: &Group<P>, length: usize) -> Option<Charge> {
+    let budget = &group.local.budget;
+    if length <= ALWAYS_READ {
+        return Some(budget.charge(0));
+    }
+    let room = budget.reserve_when_free(length.min(group.settings.max_entry));
+    let charge = timeout(WAIT_FOR_MEMORY, room).await;
+    charge.inspect_err(|_| group.counters.limits.add(Limit::HeldMemory)).ok()
 }
 
 fn unpack<P: Rules>(

@@ -69,6 +69,9 @@ pub(super) fn unpack<P: Rules>(group: &Group<P>, kept: &Kept) -> Option<Entry<P:
     for window in [&mut life.while_refreshing, &mut life.if_error, &mut life.keep] {
         *window = left.min(*window);
     }
+    // A body that is stored as it is keeps the whole buffer, and is charged only for its own part.
+    let is_nearly_all = content.data.len() >= kept.bytes.len() - kept.bytes.len() / 8;
+    let content = if is_nearly_all { content } else { content.detach() };
     Some(Entry::new(&[], item, group.local.budget.follow(content)))
 }
 

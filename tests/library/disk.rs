@@ -1,8 +1,10 @@
 //! Entries on disk: across evictions and restarts, and with folders that are not as they were left.
 
-use std::{fs, os::unix::fs::PermissionsExt, path::Path};
+use std::{convert::Infallible, fs, os::unix::fs::PermissionsExt, path::Path};
 
-use cluster_cache::{Cluster, ClusterCacheLayer, value::Cache};
+use axum::body::Body;
+use cluster_cache::{Cluster, ClusterCacheLayer, Limit, value::Cache};
+use futures::future::join_all;
 use tempfile::{TempDir, tempdir};
 use tokio::time::sleep;
 
@@ -267,7 +269,7 @@ async fn variants_and_credentials_are_told_apart_on_disk() {
     for round in 0..2 {
         let fleet =
             Fleet::with(&["memory"; 2], |n, builder| builder.disk(folders[n].path(), SIZE)).await;
-        futures::future::join_all(fleet.nodes.iter().map(in_use)).await;
+        join_all(fleet.nodes.iter().map(in_use)).await;
         let site = Site::on(
             fleet,
             Mode::Lease,
@@ -284,7 +286,65 @@ async fn variants_and_credentials_are_told_apart_on_disk() {
         }
         assert_eq!(site.loads(), [3, 0][round]);
         assert_eq!(site.send(0, "/a", "language: en\ncookie: a=1").await.text(), "ena=1");
-        futures::future::join_all(site.fleet.nodes.iter().map(|node| node.shutdown(millis(0))))
-            .await;
+        join_all(site.fleet.nodes.iter().map(|node| node.shutdown(millis(0)))).await;
     }
+}
+
+/// A node with 32 MiB of memory, whose disk has three times that in bodies of `size`.
+async fn site_beyond_its_memory(folder: &TempDir, size: usize) -> (Site, Vec<String>) {
+    let fleet = Fleet::with(&["memory"], |_, builder| builder.disk(folder.path(), 1 << 30)).await;
+    in_use(&fleet.nodes[0]).await;
+    let site = Site::on(
+        fleet,
+        Mode::Lease,
+        |builder| builder.memory(32 << 20),
+        move |_| async move {
+            let pieces = (0..size >> 16).map(|_| Ok::<_, Infallible>(&[b'x'; 1 << 16][..]));
+            let lines = format!("cache-control: max-age=600\ncontent-length: {size}");
+            respond(200, &lines, Body::from_stream(futures::stream::iter(pieces)))
+        },
+    );
+    let targets: Vec<_> = (0..(96 << 20) / size).map(|n| format!("/{n}")).collect();
+    // A write is skipped if the disk is behind.
+    eventually("every body was on disk", async || {
+        for target in &targets {
+            assert_eq!(site.get(0, target).await.text().len(), size);
+        }
+        site.fleet.nodes[0].disk().unwrap().items == targets.len() as u64
+    })
+    .await;
+    (site, targets)
+}
+
+#[tokio::test]
+async fn an_entry_that_is_read_back_into_memory_is_not_also_held() {
+    let folder = tempdir().unwrap();
+    let (site, targets) = site_beyond_its_memory(&folder, 1 << 20).await;
+    let loads = site.loads();
+    for target in targets.iter().chain(&targets) {
+        site.get(0, target).await;
+    }
+    assert!(site.caches[0].stats().disk_hits >= targets.len() as u64);
+    eventually("nothing was held", async || site.caches[0].stats().held_bytes == 0).await;
+    site.get(0, "/new").await;
+    site.get(0, "/new").await;
+    assert_eq!(site.loads(), loads + 1);
+}
+
+#[tokio::test]
+async fn stalled_readers_of_entries_on_disk_stay_within_the_budget_and_cost_no_entry() {
+    let folder = tempdir().unwrap();
+    let (site, targets) = site_beyond_its_memory(&folder, 2 << 20).await;
+    let stalled = join_all(targets.iter().map(|target| site.open(0, target, ""))).await;
+    let stats = site.caches[0].stats();
+    assert!(stats.held_bytes + stats.main.bytes <= 64 << 20, "{stats:?}");
+    assert!(site.limits_reached(Limit::HeldMemory) > 0);
+    for response in stalled {
+        assert_eq!(Reply::read(response).await.text().len(), 2 << 20);
+    }
+    let loads = site.loads();
+    for target in &targets {
+        site.get(0, target).await;
+    }
+    assert_eq!(site.loads(), loads);
 }

@@ -22,7 +22,7 @@ use http::{
     HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Uri, Version,
     header, uri::Authority,
 };
-use hyper::body::Incoming;
+use hyper::body::{Body, Incoming};
 
 use crate::{
     client_body::ClientBody,
@@ -172,7 +172,9 @@ impl Front {
         &self,
         mut request: Request<Incoming>,
     ) -> <Self as hyper::service::Service<Request<Incoming>>>::Future {
-        let refuse = |refusal| Either::Right(std::future::ready(Ok(plain(refusal))).boxed());
+        let has_body = !request.body().is_end_stream();
+        let refuse =
+            |refusal| Either::Right(std::future::ready(Ok(plain(refusal, has_body))).boxed());
         if let Err(refusal) = self.prepare(&mut request) {
             return refuse(refusal);
         }

@@ -147,6 +147,9 @@ impl Client {
         let is_endless = kind.is_some_and(|kind| kind.eq_ignore_ascii_case(b"text/event-stream"));
         let stall = (!is_endless).then(|| Stall::new(self.origin_timeout));
         let is_accepted = status.is_success();
+        if !upload.is_read() && (!is_accepted || idle_time.is_none()) {
+            refusal::announce_close(&mut response);
+        }
         let exchange = Exchange { connection, upload, framing, afterwards, stall, is_accepted };
         Ok(response.map(|()| exchange.into()))
     }
@@ -221,7 +224,9 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static> Service<Requ
         let (client, (mut head, body)) = (self.0.load_full(), request.into_parts());
         let upload = Upload::new(body, client.client_timeout, head.method.is_idempotent());
         Box::pin(async move {
-            Ok(client.forward(&mut head, upload).await.unwrap_or_else(refusal::plain))
+            let has_body = upload.has_body();
+            let forwarded = client.forward(&mut head, upload).await;
+            Ok(forwarded.unwrap_or_else(|refusal| refusal::plain(refusal, has_body)))
         })
     }
 }

@@ -94,6 +94,11 @@ impl Upload {
         self.encoder.put(&mut self.output, Some(again)).map_err(Failure::Client)
     }
 
+    /// Whether the client's body has been read to its end.
+    pub(super) fn is_read(&self) -> bool {
+        !self.has_body() || self.encoder.is_done()
+    }
+
     pub(super) fn is_sent(&self) -> bool {
         self.progress == Progress::Sent
     }
