@@ -165,16 +165,11 @@ impl Medium for Folder {
     }
 
     #[cfg(target_os = "linux")]
-    fn read_if_cached(&self, segment: u32, offset: u32, length: usize) -> Option<Vec<u8>> {
+    fn read_if_cached(&self, segment: u32, offset: u32, data: &mut [u8]) -> bool {
         use rustix::io::{ReadWriteFlags, preadv2};
-        let (file, mut data) = (self.open.lock().get(&segment)?.clone(), vec![0; length]);
-        let read = preadv2(
-            &file,
-            &mut [io::IoSliceMut::new(&mut data)],
-            offset.into(),
-            ReadWriteFlags::NOWAIT,
-        );
-        (read == Ok(length)).then_some(data)
+        let Some(file) = self.open.lock().get(&segment).cloned() else { return false };
+        let (length, into) = (data.len(), &mut [io::IoSliceMut::new(data)]);
+        preadv2(&file, into, offset.into(), ReadWriteFlags::NOWAIT) == Ok(length)
     }
 
     fn delete(&self, segment: u32) -> io::Result<()> {

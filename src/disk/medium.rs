@@ -43,9 +43,9 @@ pub(crate) trait Medium: Send + Sync {
 
     fn read(&self, segment: u32, offset: u32, data: &mut [u8]) -> io::Result<()>;
 
-    /// Reads only if the kernel has all of it in memory.
-    fn read_if_cached(&self, _segment: u32, _offset: u32, _length: usize) -> Option<Vec<u8>> {
-        None
+    /// The same if the kernel has all of it in memory, and says whether it had.
+    fn read_if_cached(&self, _segment: u32, _offset: u32, _data: &mut [u8]) -> bool {
+        false
     }
 
     fn delete(&self, segment: u32) -> io::Result<()>;

@@ -19,6 +19,7 @@ use tokio::{
 };
 
 use super::{
+    buffers::Buffers,
     clock::DiskClock,
     journal::{Change, Journal, Recovered},
     medium::{Medium, guarded, offload},
@@ -66,6 +67,7 @@ pub(super) struct DiskStore {
     /// A task has done some.
     pub(super) progress: Notify,
     reads: Arc<Semaphore>,
+    buffers: Buffers,
     /// A removal has waited in vain, and nothing has been committed since.
     pub(super) is_stuck: AtomicBool,
     /// A member that this node remembers is not up, or that is not yet known.
@@ -127,6 +129,7 @@ impl DiskStore {
             work: Notify::new(),
             progress: Notify::new(),
             reads: Arc::new(Semaphore::new(MAX_READS)),
+            buffers: Buffers::default(),
             is_stuck: AtomicBool::new(false),
             has_absentees: AtomicBool::new(true),
         };
@@ -201,20 +204,18 @@ impl DiskStore {
 
     async fn read_entry(&self, place: Place, length: usize) -> Option<Bytes> {
         let medium = self.files.lock().as_ref()?.medium.clone();
-        let quick = (length <= MAX_QUICK_READ)
-            .then(|| medium.read_if_cached(place.segment(), place.offset(), length));
-        if let Some(entry) = quick.flatten() {
-            return Some(entry.into());
+        if length <= MAX_QUICK_READ {
+            let mut entry = self.buffers.take(length);
+            if medium.read_if_cached(place.segment(), place.offset(), entry.as_mut()) {
+                return Some(entry.into());
+            }
         }
         let read = async {
             let permit = self.reads.clone().acquire_owned().await.ok()?;
-            // Allocated on the worker. mimalloc takes back what other threads have freed only at
-            // a thread's every hundredth allocation, so each blocking thread would keep 100 entries.
-            let mut entry = Vec::with_capacity(length);
+            let mut entry = self.buffers.take(length);
             let read = self.offload(move |files| {
                 let _until_it_returns = permit;
-                entry.resize(length, 0);
-                files.medium.read(place.segment(), place.offset(), &mut entry)?;
+                files.medium.read(place.segment(), place.offset(), entry.as_mut())?;
                 Ok(entry)
             });
             read.await.ok()
