@@ -95,11 +95,12 @@ impl Budget {
     /// `content`, charged until its last clone or slice is dropped.
     pub(crate) fn follow(self: &Arc<Self>, content: Content) -> Charged {
         if content.data.len() <= TINY_BODY {
-            return Charged { content, charge: None };
+            return Charged { content, buffer: None };
         }
-        let charge = Arc::new(self.charge(content.data.len()));
-        let data = Bytes::from_owner(Buffer { data: content.data, _charge: charge.clone() });
-        Charged { content: Content { data, ..content }, charge: Some(charge) }
+        let buffer =
+            Arc::new(Buffer { charge: self.charge(content.data.len()), data: content.data });
+        let data = Bytes::from_owner(SharedBuffer(buffer.clone()));
+        Charged { content: Content { data, ..content }, buffer: Some(buffer) }
     }
 }
 
@@ -141,14 +142,17 @@ impl Drop for Charge {
     }
 }
 
+#[derive(Debug)]
 struct Buffer {
     data: Bytes,
-    _charge: Arc<Charge>,
+    charge: Charge,
 }
 
-impl AsRef<[u8]> for Buffer {
+struct SharedBuffer(Arc<Buffer>);
+
+impl AsRef<[u8]> for SharedBuffer {
     fn as_ref(&self) -> &[u8] {
-        &self.data
+        &self.0.data
     }
 }
 
@@ -156,7 +160,7 @@ impl AsRef<[u8]> for Buffer {
 #[derive(Debug, Default)]
 pub(crate) struct Charged {
     content: Content,
-    charge: Option<Arc<Charge>>,
+    buffer: Option<Arc<Buffer>>,
 }
 
 impl Charged {
@@ -166,15 +170,27 @@ impl Charged {
     }
 
     pub(crate) fn weight(&self) -> usize {
-        self.content.weight() + self.charge.as_ref().map_or(0, |_| FOLLOWING)
+        self.content.weight() + self.buffer.as_ref().map_or(0, |_| FOLLOWING)
+    }
+
+    /// If `content` is this very body, the same for another entry, with no copy and its own charge.
+    pub(crate) fn renewed_by(&self, content: &Content) -> Option<Self> {
+        let is_same = std::ptr::eq(&*content.data, &*self.content.data)
+            && content.trailers == self.content.trailers;
+        let Buffer { data, charge } = self.buffer.as_deref().filter(|_| is_same)?;
+        Some(
+            charge
+                .budget
+                .follow(Content { data: data.clone(), trailers: content.trailers.clone() }),
+        )
     }
 
     pub(crate) fn enter_store(&self) {
-        self.charge.iter().for_each(|charge| charge.set(0));
+        self.buffer.iter().for_each(|buffer| buffer.charge.set(0));
     }
 
     pub(crate) fn leave_store(&self) {
-        self.charge.iter().for_each(|charge| charge.set(self.content.data.len()));
+        self.buffer.iter().for_each(|buffer| buffer.charge.set(buffer.data.len()));
     }
 }
 

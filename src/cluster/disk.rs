@@ -17,8 +17,11 @@ use crate::{
 /// Changes take effect at once, and become durable in the order in which they were made. So what a
 /// crash leaves is the state of some earlier moment, with the log's positions of that moment.
 pub(crate) trait Disk: Send + Sync {
-    /// The variants of `key` that can be read now.
-    fn variants(&self, group: &[u8], key: &[u8]) -> Variants;
+    /// How many variants of `key` can be read now.
+    fn count(&self, group: &[u8], key: &[u8]) -> usize;
+
+    /// The bytes that [`Self::read`] would read now.
+    fn length(&self, group: &[u8], key: &[u8], variant: &[u8], or_newest: bool) -> usize;
 
     /// The variant with this name. With `or_newest`, any other if there is none such.
     fn read<'a>(
@@ -31,6 +34,9 @@ pub(crate) trait Disk: Send + Sync {
 
     /// Whether an entry of about this many bytes would be written now.
     fn room_for(&self, bytes: usize) -> Room;
+
+    /// Joins the parts of an entry for [`Self::write`], in the disk's own memory.
+    fn join(&self, parts: &[&[u8]]) -> Bytes;
 
     /// Takes the place of the same variant, and of any that varies otherwise.
     fn write(&self, group: &[u8], key: &[u8], filing: Filing);
@@ -69,13 +75,6 @@ pub(crate) trait Disk: Send + Sync {
     fn close(&self) -> BoxFuture<'_, ()>;
 
     fn status(&self) -> DiskStatus;
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Variants {
-    pub(crate) count: usize,
-    /// The bytes of the longest.
-    pub(crate) longest: usize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,18 +1,18 @@
-//! The memory that entries are read into.
+//! The memory that entries are read into, and written from.
 //!
-//! A large entry is usually freed by another thread than the one that read it. mimalloc takes such
+//! A large entry is usually freed by another thread than the one that filled it. mimalloc takes such
 //! memory back only at the first thread's every hundredth allocation, so each thread would keep up to
 //! a hundred entries that nobody has. Pages mapped from the system go back at once.
 
 use std::{collections::VecDeque, sync::Arc};
 
-use bytes::Bytes;
+use bytes::{BufMut, Bytes};
 use memmap2::MmapMut;
 use parking_lot::Mutex;
 
 /// A shorter buffer comes from the allocator.
 const MIN_MAPPED: usize = 128 << 10;
-/// The bytes that are kept for later reads, since new pages cost more than the read that fills them.
+/// The bytes that are kept for later entries, since new pages cost more than filling them.
 const MAX_SPARE: usize = 16 << 20;
 /// Further buffers come from the allocator. Linux allows a process 65,530 mappings by default.
 const MAX_MAPPINGS: usize = 16 << 10;
@@ -31,6 +31,13 @@ impl Buffers {
             None => Buffer::Allocated(vec![0; length]),
             pages => Buffer::Mapped(Mapped { pages, length, home: self.clone() }),
         }
+    }
+
+    pub(super) fn join(&self, parts: &[&[u8]]) -> Bytes {
+        let mut buffer = self.take(parts.iter().map(|part| part.len()).sum());
+        let mut rest = buffer.as_mut();
+        parts.iter().for_each(|part| rest.put_slice(part));
+        buffer.into()
     }
 
     fn pages_for(&self, length: usize) -> Option<MmapMut> {

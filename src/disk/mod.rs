@@ -10,7 +10,7 @@
 //! | `row`, `clock`, `company` | What is written down, and the rules for reading it after a restart |
 //! | `state`, `index`, `tombstones` | What the disk holds now, with no I/O |
 //! | `journal`, `medium`, `folder` | The I/O, all of which blocks |
-//! | `buffers` | The memory that entries are read into |
+//! | `buffers` | The memory that entries are read into, and written from |
 //! | `store`, `tasks` | The node's side, and the tasks between the two |
 
 mod buffers;

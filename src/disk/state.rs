@@ -320,6 +320,18 @@ impl State {
         })
     }
 
+    /// The readable row of this variant. With `or_newest`, any other if there is none such.
+    pub(super) fn find(
+        &self,
+        label: Label,
+        name: &Bytes,
+        variant: u32,
+        or_newest: bool,
+    ) -> Option<(Place, Summary)> {
+        let rows = || self.readable(label, || name.clone());
+        rows().find(|(_, row)| row.variant == variant).or_else(|| rows().find(|_| or_newest))
+    }
+
     pub(super) fn unwritten(&self, place: Place) -> Option<Bytes> {
         self.unwritten.get(&place).cloned()
     }

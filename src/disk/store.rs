@@ -29,7 +29,7 @@ use super::{
 };
 use crate::{
     cluster::{
-        disk::{Damaged, Disk, DiskStatus, Filing, LogStep, Recalled, Room, Variants},
+        disk::{Damaged, Disk, DiskStatus, Filing, LogStep, Recalled, Room},
         tier::Kept,
     },
     entry::{Effect, Target},
@@ -225,15 +225,16 @@ impl DiskStore {
 }
 
 impl Disk for DiskStore {
-    fn variants(&self, group: &[u8], key: &[u8]) -> Variants {
-        let (label, state) = (row::key_label(group, key), self.state.lock());
-        state.readable(label, || row::name(group, key)).fold(
-            Variants::default(),
-            |seen, (_, row)| Variants {
-                count: seen.count + 1,
-                longest: seen.longest.max(row.length as usize),
-            },
-        )
+    fn count(&self, group: &[u8], key: &[u8]) -> usize {
+        let label = row::key_label(group, key);
+        self.state.lock().readable(label, || row::name(group, key)).count()
+    }
+
+    fn length(&self, group: &[u8], key: &[u8], variant: &[u8], or_newest: bool) -> usize {
+        let (label, name, variant) =
+            (row::key_label(group, key), row::name(group, key), row::short(variant));
+        let found = self.state.lock().find(label, &name, variant, or_newest);
+        found.map_or(0, |(_, row)| row.length as usize)
     }
 
     fn read<'a>(
@@ -248,10 +249,7 @@ impl Disk for DiskStore {
                 (row::key_label(group, key), row::name(group, key), row::short(variant));
             let found = {
                 let state = self.state.lock();
-                let rows = || state.readable(label, || name.clone());
-                let row = rows()
-                    .find(|(_, row)| row.variant == variant)
-                    .or_else(|| rows().find(|_| or_newest));
+                let row = state.find(label, &name, variant, or_newest);
                 row.map(|(place, row)| (place, row, state.unwritten(place), state.is_old(place)))
             };
             let Some((place, row, unwritten, is_old)) = found else { return Ok(None) };
@@ -273,6 +271,10 @@ impl Disk for DiskStore {
 
     fn room_for(&self, bytes: usize) -> Room {
         self.state.lock().room_for(bytes)
+    }
+
+    fn join(&self, parts: &[&[u8]]) -> Bytes {
+        self.buffers.join(parts)
     }
 
     fn write(&self, group: &[u8], key: &[u8], filing: Filing) {

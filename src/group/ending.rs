@@ -259,10 +259,14 @@ impl<P: Rules> Unfinished<P> {
             );
         } else if !self.would_store(share) {
             return (budget.follow(content).content().clone(), None);
-        } else if budget.reserve(content.data.len()).is_none() {
-            return (budget.follow(content).content().clone(), self.give_up_on_memory(share));
         }
-        let body = budget.follow(content.detach());
+        let body = match self.stale.as_ref().and_then(|stale| stale.body()?.renewed_by(&content)) {
+            Some(body) => body,
+            None if budget.reserve(content.data.len()).is_some() => budget.follow(content.detach()),
+            None => {
+                return (budget.follow(content).content().clone(), self.give_up_on_memory(share));
+            }
+        };
         (body.content().clone(), self.store(item.clone(), body))
     }
 

@@ -52,9 +52,9 @@ impl OnDisk {
         if room == Room::Behind {
             self.limits.add(Limit::DiskBacklog);
         }
-        let kept = content
-            .filter(|_| room == Room::Yes)
-            .and_then(|content| shared::pack(policy, item, content, now).ok());
+        let kept = content.filter(|_| room == Room::Yes).and_then(|content| {
+            shared::pack(policy, item, content, now, |parts| self.disk.join(parts)).ok()
+        });
         Filing {
             variant: policy.variant_name(&item.head),
             varies_on: policy.varies_on(&item.head),
@@ -71,18 +71,18 @@ pub(super) async fn find<P: Rules>(
     query: &P::Query,
 ) -> Option<(Entry<P::Head>, bool)> {
     let (OnDisk { disk, group: name, .. }, policy) = (group.local.on_disk.as_ref()?, &group.policy);
-    let variants = disk.variants(name, key);
-    let _while_it_is_read = reserve(group, variants.longest).await?;
+    let variants = disk.count(name, key);
     let mut like = None;
     // The first try may only show how the key varies.
-    for is_guess in [true, false].into_iter().take(variants.count) {
+    for is_guess in [true, false].into_iter().take(variants) {
+        let variant = policy.variant_name_for(query, like.take());
+        let _while_it_is_read = reserve(group, disk.length(name, key, &variant, is_guess)).await?;
         if let Some(tier) = &group.tier {
             tier.follow(key).await;
             if !tier.is_following(key) {
                 break;
             }
         }
-        let variant = policy.variant_name_for(query, like.take());
         let Some(recalled) = disk.read(name, key, &variant, is_guess).await.transpose() else {
             break;
         };

@@ -130,7 +130,7 @@ impl<P: Rules> Group<P> {
             && local.back_offs.is_idle(now)
             && running().is_none()
             && local.store.variants(key).is_empty()
-            && local.on_disk.as_ref().is_none_or(|on| on.disk.variants(&on.group, key).count == 0);
+            && local.on_disk.as_ref().is_none_or(|on| on.disk.count(&on.group, key) == 0);
         let key = is_plain.then(|| local.flights.hashing().of(key))?;
         (local.private_kinds.start(key) || is_known_private).then_some(Straight { key })
     }

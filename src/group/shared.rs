@@ -25,10 +25,11 @@ pub(super) fn pack<P: Rules>(
     item: &Item<P::Head>,
     content: &Content,
     base: Tick,
+    join: impl FnOnce(&[&[u8]]) -> Bytes,
 ) -> Result<Kept, BoxError> {
     let answer = Answer::new(item.clone(), Share::Store, Payload::empty());
     let answer = wire::encode(policy, answer, WireBody::Inline(content.data.clone()), base)?;
-    Ok(Kept { bytes: encode(&answer, content), base, ends: item.life.end() })
+    Ok(Kept { bytes: encode(&answer, content, join), base, ends: item.life.end() })
 }
 
 pub(super) fn deposit<P: Rules>(
@@ -36,7 +37,8 @@ pub(super) fn deposit<P: Rules>(
     item: &Item<P::Head>,
     content: &Content,
 ) -> Result<Deposit, BoxError> {
-    let kept = pack(&group.policy, item, content, group.clock.now())?;
+    let kept =
+        pack(&group.policy, item, content, group.clock.now(), |parts| parts.concat().into())?;
     let _charge = group.local.budget.charge(kept.bytes.len());
     Ok(Deposit {
         kept,
@@ -89,14 +91,15 @@ pub(super) fn accept<P: Rules>(
 }
 
 /// An answer, the trailers, and a checksum: unlike a link, the store outlives releases and disks.
-fn encode(answer: &WireAnswer, content: &Content) -> Bytes {
-    let mut out = BytesMut::with_capacity(answer.head.len() + content.data.len() + 128);
-    out.put_slice(&FORMAT);
-    answer.encode(&mut out).iter().for_each(|large| out.put_slice(large));
-    out.put_flags([content.trailers.is_some()]);
-    content.trailers.iter().for_each(|trailers| out.put_headers(trailers));
-    out.put_u32(crc32fast::hash(&out));
-    out.freeze()
+fn encode(answer: &WireAnswer, content: &Content, join: impl FnOnce(&[&[u8]]) -> Bytes) -> Bytes {
+    let (mut start, mut end) = (BytesMut::with_capacity(128), BytesMut::new());
+    start.put_slice(&FORMAT);
+    let [head, body] = answer.encode(&mut start);
+    end.put_flags([content.trailers.is_some()]);
+    content.trailers.iter().for_each(|trailers| end.put_headers(trailers));
+    let mut sum = crc32fast::Hasher::new();
+    [&*start, &head, &body, &end].into_iter().for_each(|part| sum.update(part));
+    join(&[&start, &head, &body, &end, &sum.finalize().to_be_bytes()])
 }
 
 fn decode(bytes: Bytes) -> Result<(WireAnswer, Content), Malformed> {
@@ -143,7 +146,7 @@ mod tests {
             body,
         };
         let content = Content { data: "b".into(), trailers: Some(headers("a: 1").into()) };
-        assert_eq!(encode(&answer, &content), unhex(VERSION_1));
+        assert_eq!(encode(&answer, &content, |parts| parts.concat().into()), unhex(VERSION_1));
         assert_eq!(decode(unhex(VERSION_1).into()), Ok((answer, content)));
     }
 

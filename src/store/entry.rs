@@ -56,6 +56,10 @@ impl<H> Entry<H> {
         self.body.as_ref().map(|body| body.content().clone()).unwrap_or_default()
     }
 
+    pub(crate) fn body(&self) -> Option<&Charged> {
+        self.body.as_deref()
+    }
+
     pub(crate) fn body_len(&self) -> usize {
         self.body.as_ref().map_or(0, |body| body.content().data.len())
     }

@@ -5,6 +5,7 @@ use std::{convert::Infallible, fs, os::unix::fs::PermissionsExt, path::Path};
 use axum::body::Body;
 use cluster_cache::{Cluster, ClusterCacheLayer, Limit, value::Cache};
 use futures::future::join_all;
+use http_body_util::BodyExt;
 use tempfile::{TempDir, tempdir};
 use tokio::time::sleep;
 
@@ -347,4 +348,41 @@ async fn stalled_readers_of_entries_on_disk_stay_within_the_budget_and_cost_no_e
         site.get(0, target).await;
     }
     assert_eq!(site.loads(), loads);
+}
+
+#[tokio::test]
+async fn a_renewed_entry_keeps_its_body_in_place_and_is_charged_once() {
+    let folder = tempdir().unwrap();
+    let fleet = Fleet::with(&["memory"], |_, builder| builder.disk(folder.path(), 1 << 30)).await;
+    in_use(&fleet.nodes[0]).await;
+    let site = Site::on(
+        fleet,
+        Mode::Lease,
+        |builder| builder.memory(8 << 20),
+        async |call| {
+            let lines = "cache-control: max-age=600\netag: \"1\"";
+            match &*call.header("if-none-match") {
+                "" => respond(200, lines, vec![b'x'; 900 << 10]),
+                _ => respond(304, lines, ""),
+            }
+        },
+    );
+    let read = async |target: &str| {
+        let mut body = site.open(0, target, "").await.into_body();
+        body.frame().await.unwrap().unwrap().into_data().unwrap()
+    };
+    site.get(0, "/a").await;
+    let before = read("/a").await;
+    // Stalled readers leave no room for a second copy.
+    let mut stalled = Vec::new();
+    for n in 0..6 {
+        stalled.push(read(&format!("/{n}")).await);
+        site.caches[0].remove_prefix(url(&format!("/{n}"))).await.unwrap();
+    }
+    site.caches[0].softly().remove_prefix(url("/a")).await.unwrap();
+    assert_eq!(read("/a").await.as_ptr(), before.as_ptr());
+    assert_eq!(site.get(0, "/a").await.cache(), "hit");
+    assert_eq!(site.loads(), 8);
+    drop((before, stalled));
+    eventually("nothing was held", async || site.caches[0].stats().held_bytes == 0).await;
 }

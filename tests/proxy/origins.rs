@@ -248,21 +248,23 @@ async fn an_origin_may_send_its_head_and_then_wait_for_a_long_upload() {
 #[tokio::test]
 async fn a_client_whose_upload_is_left_unread_is_told_that_its_connection_closes() {
     let (port, origin) = scripted(async |mut socket, _| {
-        read_head(&mut socket).await?;
+        let status = if read_head(&mut socket).await?.contains("/accepted") { 200 } else { 401 };
         socket.read_exact(&mut [0; 2]).await.ok()?;
-        answer(&mut socket, 401, "", "").await
+        answer(&mut socket, status, "connection: close\r\n", "").await
     })
     .await;
     let proxy = Proxy::start(port, "").await;
-    let post = async |host, length| {
+    let post = async |target, host, length| {
         let request =
-            format!("POST / HTTP/1.1\r\nhost: {host}\r\ncontent-length: {length}\r\n\r\nab");
+            format!("POST {target} HTTP/1.1\r\nhost: {host}\r\ncontent-length: {length}\r\n\r\nab");
         let head = read_head(&mut connect(proxy.port, &request).await).await.unwrap();
         (head[9..12].to_owned(), head.to_lowercase().contains("connection: close"))
     };
-    assert_eq!(post("a", 2).await, ("401".into(), false));
-    assert_eq!(post("a", 4).await, ("401".into(), true));
-    assert_eq!(post("a/b", 4).await, ("400".into(), true));
+    assert_eq!(post("/", "a", 2).await, ("401".into(), false));
+    assert_eq!(post("/", "a", 4).await, ("401".into(), true));
+    assert_eq!(post("/", "a/b", 4).await, ("400".into(), true));
+    // A client that was told to close would not send the rest.
+    assert_eq!(post("/accepted", "a", 4).await, ("200".into(), false));
     drop(origin);
-    assert_eq!(post("a", 4).await, ("502".into(), true));
+    assert_eq!(post("/", "a", 4).await, ("502".into(), true));
 }

@@ -147,7 +147,7 @@ impl Client {
         let is_endless = kind.is_some_and(|kind| kind.eq_ignore_ascii_case(b"text/event-stream"));
         let stall = (!is_endless).then(|| Stall::new(self.origin_timeout));
         let is_accepted = status.is_success();
-        if !upload.is_read() && (!is_accepted || idle_time.is_none()) {
+        if !is_accepted && !upload.is_read() {
             refusal::announce_close(&mut response);
         }
         let exchange = Exchange { connection, upload, framing, afterwards, stall, is_accepted };
