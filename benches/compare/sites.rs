@@ -32,7 +32,7 @@ fn plain(socket: TcpStream) -> TokioIo<TcpStream> {
 /// Bare hyper. A path starts with the size of its body, or is that of a private page.
 pub async fn pages(port: usize) {
     let socket = TcpListener::bind(address(port)).await.unwrap();
-    let site = Rc::new((six_headers(), Bytes::from(vec![7; 1 << 20])));
+    let site = Rc::new((six_headers(), Bytes::from(vec![7; 3 << 20])));
     while let Ok((socket, _)) = socket.accept().await {
         let site = site.clone();
         let page = service_fn(move |request: Request<Incoming>| {
