@@ -291,12 +291,16 @@ async fn variants_and_credentials_are_told_apart_on_disk() {
     }
 }
 
-/// A node with 32 MiB of memory, whose disk has three times that in bodies of `size`.
-async fn site_beyond_its_memory(folder: &TempDir, size: usize) -> (Site, Vec<String>) {
+async fn node_with_large_disk(folder: &TempDir) -> Fleet {
     let fleet = Fleet::with(&["memory"], |_, builder| builder.disk(folder.path(), 1 << 30)).await;
     in_use(&fleet.nodes[0]).await;
+    fleet
+}
+
+/// A node with 32 MiB of memory, whose disk has three times that in bodies of `size`.
+async fn site_beyond_its_memory(folder: &TempDir, size: usize) -> (Site, Vec<String>) {
     let site = Site::on(
-        fleet,
+        node_with_large_disk(folder).await,
         Mode::Lease,
         |builder| builder.memory(32 << 20),
         move |_| async move {
@@ -353,10 +357,8 @@ async fn stalled_readers_of_entries_on_disk_stay_within_the_budget_and_cost_no_e
 #[tokio::test]
 async fn a_renewed_entry_keeps_its_body_in_place_and_is_charged_once() {
     let folder = tempdir().unwrap();
-    let fleet = Fleet::with(&["memory"], |_, builder| builder.disk(folder.path(), 1 << 30)).await;
-    in_use(&fleet.nodes[0]).await;
     let site = Site::on(
-        fleet,
+        node_with_large_disk(&folder).await,
         Mode::Lease,
         |builder| builder.memory(8 << 20),
         async |call| {
