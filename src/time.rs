@@ -137,7 +137,7 @@ impl Lifetime {
         self.refresh_ahead.max(self.while_refreshing) > Window::default()
     }
 
-    pub(crate) fn covers_error(&self, now: Tick) -> bool {
+    pub(crate) fn is_usable_on_error(&self, now: Tick) -> bool {
         now < self.expires.plus(self.if_error.into())
     }
 
@@ -165,7 +165,7 @@ mod tests {
         };
         let seen = [7, 8, 14, 15].map(|second| life.standing(at(second)));
         assert_eq!(seen, [Standing::Fresh, Standing::Refresh, Standing::Refresh, Standing::Stale]);
-        assert!(life.covers_error(at(29)) && !life.covers_error(at(30)));
+        assert!(life.is_usable_on_error(at(29)) && !life.is_usable_on_error(at(30)));
         assert_eq!(life.end(), at(30));
     }
 

@@ -12,7 +12,7 @@ use super::{
     departure::Stopping,
     disk::{Disk, LogStep},
     groups::Groups,
-    handle::{Cluster, Tiers},
+    handle::{Cluster, SharedStores},
     invalidation::Invalidations,
     listing::{self, Found},
     log::Log,
@@ -38,7 +38,7 @@ use crate::{
     time::Clock,
 };
 
-type StartTiers = Box<dyn FnOnce(&Arc<Node>) -> Arc<dyn Tiers> + Send + Sync>;
+type StartSharedStores = Box<dyn FnOnce(&Arc<Node>) -> Arc<dyn SharedStores> + Send + Sync>;
 
 /// Opens a disk, given the node's hello, its clock and the size of its log.
 type OpenDisk =
@@ -70,7 +70,7 @@ pub struct ClusterBuilder {
     transports: Transports,
     on_error: Option<Box<OnError>>,
     log_bytes: usize,
-    tiers: Option<StartTiers>,
+    shared_stores: Option<StartSharedStores>,
     disk: Option<OpenDisk>,
     tasks: Vec<StartTask>,
     stopping: Stopping,
@@ -99,7 +99,7 @@ impl Cluster {
             ]),
             on_error: None,
             log_bytes: 8 << 20,
-            tiers: None,
+            shared_stores: None,
             disk: None,
             tasks: Vec::new(),
             stopping: Stopping::default(),
@@ -219,11 +219,11 @@ impl ClusterBuilder {
         self
     }
 
-    pub(crate) fn tiers(
+    pub(crate) fn shared_stores(
         mut self,
-        start: impl FnOnce(&Arc<Node>) -> Arc<dyn Tiers> + Send + Sync + 'static,
+        start: impl FnOnce(&Arc<Node>) -> Arc<dyn SharedStores> + Send + Sync + 'static,
     ) -> Self {
-        self.tiers = Some(Box::new(start));
+        self.shared_stores = Some(Box::new(start));
         self
     }
 
@@ -279,7 +279,7 @@ impl ClusterBuilder {
         if discovers && !secrets.allow_peers() {
             return Err(ConfigError::new("discovery needs a shared secret or mutual TLS"));
         } else if (discovers
-            || self.tiers.is_some()
+            || self.shared_stores.is_some()
             || self.disk.is_some()
             || !self.tasks.is_empty())
             && tokio::runtime::Handle::try_current().is_err()
@@ -325,7 +325,7 @@ impl ClusterBuilder {
             .for_each(|sets| node.tasks.spawn(listing::follow(node.clone(), sets)));
         self.tasks.into_iter().for_each(|start| node.tasks.spawn(start(node.clone())));
         let cluster =
-            Cluster::new(node.clone(), self.tiers.map(|start| start(&node)), self.stopping);
+            Cluster::new(node.clone(), self.shared_stores.map(|start| start(&node)), self.stopping);
         cluster.keep_balanced();
         Ok(cluster)
     }

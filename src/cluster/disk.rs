@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::future::BoxFuture;
 
-use super::tier::Kept;
+use super::shared_store::EncodedEntry;
 use crate::{
     entry::{Effect, Tags, Target},
     peer::message::{Positions, Record},
@@ -30,7 +30,7 @@ pub(crate) trait Disk: Send + Sync {
         key: &'a [u8],
         variant: &'a [u8],
         or_newest: bool,
-    ) -> BoxFuture<'a, Result<Option<Recalled>, Damaged>>;
+    ) -> BoxFuture<'a, Result<Option<DiskHit>, Damaged>>;
 
     /// Whether an entry of about this many bytes would be written now.
     fn room_for(&self, bytes: usize) -> Room;
@@ -39,7 +39,7 @@ pub(crate) trait Disk: Send + Sync {
     fn join(&self, parts: &[&[u8]]) -> Bytes;
 
     /// Takes the place of the same variant, and of any that varies otherwise.
-    fn write(&self, group: &[u8], key: &[u8], filing: Filing);
+    fn write(&self, group: &[u8], key: &[u8], filing: DiskWrite);
 
     /// Drops every variant of `key`, which is out of date but was not removed.
     fn discard(&self, group: &[u8], key: &[u8]);
@@ -60,10 +60,10 @@ pub(crate) trait Disk: Send + Sync {
     fn log(&self, step: LogStep);
 
     /// Notes how far a log outside the ring has been applied.
-    fn set_place(&self, source: &str, epoch: &[u8], number: u64);
+    fn set_log_position(&self, source: &str, epoch: &[u8], number: u64);
 
     /// The same, as the last run left it.
-    fn last_place(&self, source: &str) -> Option<(Bytes, u64)>;
+    fn last_log_position(&self, source: &str) -> Option<(Bytes, u64)>;
 
     /// Waits until every removal so far is durable, and says whether it is.
     fn sync(&self) -> BoxFuture<'_, bool>;
@@ -87,17 +87,17 @@ pub(crate) enum Room {
 
 /// An entry on its way to the disk.
 #[derive(Debug)]
-pub(crate) struct Filing {
+pub(crate) struct DiskWrite {
     pub(crate) variant: Bytes,
     pub(crate) varies_on: Bytes,
     pub(crate) max_variants: usize,
     /// Without it, only the entries that it replaces go.
-    pub(crate) entry: Option<(Kept, Tags)>,
+    pub(crate) entry: Option<(EncodedEntry, Tags)>,
 }
 
 #[derive(Debug)]
-pub(crate) struct Recalled {
-    pub(crate) kept: Kept,
+pub(crate) struct DiskHit {
+    pub(crate) kept: EncodedEntry,
     /// When a soft removal made it expire.
     pub(crate) expired: Option<Tick>,
     /// It is among the next to be evicted, unless it is written again.

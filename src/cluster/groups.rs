@@ -9,7 +9,7 @@ use std::{
 use futures::future::BoxFuture;
 use parking_lot::RwLock;
 
-use super::{session::Session, tier::Pushed};
+use super::{session::Session, shared_store::Pushed};
 use crate::{
     entry::{Effect, Target},
     error::{ConfigError, WriteError},
@@ -39,11 +39,11 @@ pub(crate) trait AnyGroup: Any + Send + Sync {
     /// For a node that has shut down. What is on its disk stays.
     fn empty_memory(&self) -> BoxFuture<'_, ()>;
 
-    /// See [`Tier::owe`](super::tier::Tier::owe).
-    fn owe(&self, targets: &[Target]);
+    /// See [`SharedStore::queue_retry`](super::shared_store::SharedStore::queue_retry).
+    fn queue_retry(&self, targets: &[Target]);
 
-    /// See [`Tier::may_owe`](super::tier::Tier::may_owe).
-    fn may_owe(&self) -> bool;
+    /// See [`SharedStore::may_have_retries`](super::shared_store::SharedStore::may_have_retries).
+    fn may_have_retries(&self) -> bool;
 
     /// Answers a peer. It runs on the link's task, so it must not wait.
     fn serve(self: Arc<Self>, session: &Arc<Session>, stream: Stream, call: Call);

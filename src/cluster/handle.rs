@@ -10,19 +10,19 @@ use std::{
 use super::{
     departure::{self, Stopping},
     disk::DiskStatus,
+    grace_period::GracePeriod,
     groups::AnyGroup,
-    lingering::Lingering,
     link_task, listing,
     member::{Member, MemberStatus},
     members::Owner,
     node::Node,
-    tier::Tier,
+    shared_store::SharedStore,
 };
 use crate::{error::ConfigError, peer::handshake::Token, stats::Stats};
 
-/// A store that all members share, which gives each group its [`Tier`].
-pub(crate) trait Tiers: Send + Sync {
-    fn for_group(&self, name: &str, group: Weak<dyn AnyGroup>) -> Arc<dyn Tier>;
+/// A store that all members share, which gives each group its [`SharedStore`].
+pub(crate) trait SharedStores: Send + Sync {
+    fn for_group(&self, name: &str, group: Weak<dyn AnyGroup>) -> Arc<dyn SharedStore>;
 }
 
 /// This node's place in a cluster. Clones share it.
@@ -32,11 +32,11 @@ pub(crate) trait Tiers: Send + Sync {
 /// So that it has something to hand over, a node with peers keeps a group's entries for up to 30
 /// seconds after the group's last layer is dropped.
 #[derive(Clone)]
-pub struct Cluster(Arc<Handle>, Option<Arc<Lingering>>);
+pub struct Cluster(Arc<Handle>, Option<Arc<GracePeriod>>);
 
 struct Handle {
     node: Arc<Node>,
-    tiers: Option<Arc<dyn Tiers>>,
+    shared_stores: Option<Arc<dyn SharedStores>>,
     stopping: Stopping,
     balancing: Once,
 }
@@ -48,9 +48,13 @@ impl Drop for Handle {
 }
 
 impl Cluster {
-    pub(super) fn new(node: Arc<Node>, tiers: Option<Arc<dyn Tiers>>, stopping: Stopping) -> Self {
+    pub(super) fn new(
+        node: Arc<Node>,
+        shared_stores: Option<Arc<dyn SharedStores>>,
+        stopping: Stopping,
+    ) -> Self {
         Self(
-            Arc::new(Handle { node, tiers, stopping, balancing: Once::new() }),
+            Arc::new(Handle { node, shared_stores, stopping, balancing: Once::new() }),
             Some(Arc::default()),
         )
     }
@@ -65,7 +69,7 @@ impl Cluster {
         name: &str,
         group: Weak<dyn AnyGroup>,
     ) -> Result<(), ConfigError> {
-        self.1.iter().for_each(|lingering| lingering.release(self.node(), name));
+        self.1.iter().for_each(|grace_period| grace_period.release(self.node(), name));
         self.node().groups.add(name, group)?;
         self.keep_balanced();
         Ok(())
@@ -75,8 +79,8 @@ impl Cluster {
         self.0.stopping
     }
 
-    pub(crate) fn tiers(&self) -> Option<&dyn Tiers> {
-        self.0.tiers.as_deref()
+    pub(crate) fn shared_stores(&self) -> Option<&dyn SharedStores> {
+        self.0.shared_stores.as_deref()
     }
 
     #[inline]
@@ -104,11 +108,11 @@ impl Cluster {
     pub(super) fn keep_balanced(&self) {
         let node = self.node();
         if node.members.has_peers() && tokio::runtime::Handle::try_current().is_ok() {
-            self.1.iter().for_each(|lingering| lingering.keep_all(node));
+            self.1.iter().for_each(|grace_period| grace_period.keep_all(node));
             self.0.balancing.call_once(|| {
                 node.tasks.spawn(departure::keep_balanced(node.clone()));
-                let lingering = self.1.as_ref().map(Arc::downgrade).unwrap_or_default();
-                node.tasks.spawn(Lingering::release_in_time(lingering, node.clone()));
+                let grace_period = self.1.as_ref().map(Arc::downgrade).unwrap_or_default();
+                node.tasks.spawn(GracePeriod::release_in_time(grace_period, node.clone()));
             });
         }
     }

@@ -3,7 +3,7 @@
 //! Two rules make an acknowledged invalidation final. Applying one overtakes the flights that it
 //! matches, so nothing older is stored or joined afterwards. And a node answers a peer only after
 //! applying all that the peer had applied when it asked, so nothing older comes back. That second
-//! rule is the *barrier*, and it covers the ring's log and every other [`Source`] alike.
+//! rule is the *barrier*, and it covers the ring's log and every other [`ExternalLogs`] alike.
 
 use std::{
     pin::{Pin, pin},
@@ -42,7 +42,7 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 const LAST_CHANCE: Duration = Duration::from_millis(500);
 
 /// Logs of invalidations that are kept outside the ring.
-pub(crate) trait Source: Send + Sync {
+pub(crate) trait ExternalLogs: Send + Sync {
     /// Learns from a peer's mark who writes to the logs.
     fn hear(&self, mark: &Mark);
 
@@ -53,7 +53,7 @@ pub(crate) trait Source: Send + Sync {
 }
 
 /// The right to move the log, which applies one record at a time.
-type Turn<'a> = tokio::sync::MutexGuard<'a, ()>;
+type LogGuard<'a> = tokio::sync::MutexGuard<'a, ()>;
 
 /// Applies a change on this node. It is borrowed, since each `async fn` that it passed through by
 /// value would grow by its size, and copy it.
@@ -66,7 +66,7 @@ pub(crate) struct Invalidations {
     disk: Option<Arc<dyn Disk>>,
     log: Mutex<Log>,
     turn: tokio::sync::Mutex<()>,
-    sources: Mutex<Vec<Weak<dyn Source>>>,
+    external_logs: Mutex<Vec<Weak<dyn ExternalLogs>>>,
 }
 
 impl Invalidations {
@@ -77,16 +77,16 @@ impl Invalidations {
         groups: Arc<Groups>,
         tasks: Arc<Tasks>,
     ) -> Self {
-        let (log, (turn, sources)) = (Mutex::new(log), Default::default());
-        Self { members, groups, tasks, disk, log, turn, sources }
+        let (log, (turn, external_logs)) = (Mutex::new(log), Default::default());
+        Self { members, groups, tasks, disk, log, turn, external_logs }
     }
 
-    pub(crate) fn add_source(&self, source: Weak<dyn Source>) {
-        self.sources.lock().push(source);
+    pub(crate) fn add_external_logs(&self, source: Weak<dyn ExternalLogs>) {
+        self.external_logs.lock().push(source);
     }
 
-    fn sources(&self) -> Vec<Arc<dyn Source>> {
-        self.sources.lock().iter().filter_map(Weak::upgrade).collect()
+    fn external_logs(&self) -> Vec<Arc<dyn ExternalLogs>> {
+        self.external_logs.lock().iter().filter_map(Weak::upgrade).collect()
     }
 
     /// Has peers reach `mark` before they next answer this node. A source calls this before it
@@ -118,13 +118,13 @@ impl Invalidations {
 
     /// Peers are told of a new position before it is applied, so a flight that the invalidation
     /// does not overtake is sure to tell it. The barrier only counts it as reached afterwards.
-    async fn advance(&self, _: &Turn<'_>, change: impl FnOnce(&mut Log), apply: Applying<'_>) {
+    async fn advance(&self, _: &LogGuard<'_>, change: impl FnOnce(&mut Log), apply: Applying<'_>) {
         change(&mut self.log.lock());
         apply.await;
         self.log.lock().note_applied();
     }
 
-    async fn push(&self, turn: &Turn<'_>, record: &Arc<Record>, apply: Applying<'_>) {
+    async fn push(&self, turn: &LogGuard<'_>, record: &Arc<Record>, apply: Applying<'_>) {
         self.advance(turn, |log| log.push(record), apply).await;
         self.disk.iter().for_each(|disk| disk.log(LogStep::Record(record.clone())));
     }
@@ -147,11 +147,11 @@ impl Invalidations {
         }
     }
 
-    fn take_on_debt(&self, record: &Record) {
-        if record.kind.owed
+    fn queue_retry(&self, record: &Record) {
+        if record.kind.needs_retry
             && let Some(group) = self.groups.get(&record.group)
         {
-            group.owe(&record.targets);
+            group.queue_retry(&record.targets);
         }
     }
 
@@ -205,7 +205,7 @@ impl Invalidations {
         for record in records {
             let turn = self.turn.lock().await;
             if self.log.lock().is_next(&record.at) {
-                self.take_on_debt(&record);
+                self.queue_retry(&record);
                 self.push(&turn, &record, pin!(self.apply(&record))).await;
             } else if !self.log.lock().has(&record.at) {
                 return false;
@@ -236,7 +236,7 @@ impl Invalidations {
     /// Notes how far the other side has got.
     pub(super) fn hear(&self, session: &Session, theirs: Positions, marks: Vec<Mark>) {
         for mark in &marks {
-            self.sources().iter().for_each(|source| source.hear(mark));
+            self.external_logs().iter().for_each(|source| source.hear(mark));
         }
         let mut ahead = session.barrier.ahead.lock();
         let log = self.log.lock();
@@ -270,8 +270,8 @@ impl Invalidations {
         if ahead.marks.is_empty() {
             return Vec::new();
         }
-        let sources = self.sources();
-        ahead.marks.retain(|_, mark| !sources.iter().all(|source| source.has(mark)));
+        let external_logs = self.external_logs();
+        ahead.marks.retain(|_, mark| !external_logs.iter().all(|source| source.has(mark)));
         ahead.marks.values().filter(|m| group.is_none_or(|name| m.group == name)).cloned().collect()
     }
 
@@ -315,8 +315,11 @@ impl Invalidations {
             if !session.barrier.ahead.lock().marks.contains_key(&mark.source) {
                 continue;
             }
-            let sources = self.sources();
-            if join_all(sources.iter().map(|source| source.reach(&mark))).await.contains(&false) {
+            let external_logs = self.external_logs();
+            if join_all(external_logs.iter().map(|source| source.reach(&mark)))
+                .await
+                .contains(&false)
+            {
                 outcome = Err(Lost);
             } else {
                 session.barrier.ahead.lock().marks.retain(|_, told| *told != mark);
@@ -417,7 +420,7 @@ impl Invalidations {
             "no log reaches back: dropping all entries"
         );
         records.retain(|record| !self.log.lock().has(&record.at));
-        records.iter().for_each(|record| self.take_on_debt(record));
+        records.iter().for_each(|record| self.queue_retry(record));
         let drop_entries = async {
             self.disk.iter().for_each(|disk| disk.clear());
             for (_, group) in self.groups.all() {
@@ -435,16 +438,17 @@ impl Invalidations {
         let gap = (!is_complete).then(|| log.changes_since(0));
         drop(log);
         // Or each new member would remove it from the shared store again, and tell everyone.
-        let without_repaid_debt = |record: Arc<Record>| {
-            let is_repaid = || self.groups.get(&record.group).is_some_and(|g| !g.may_owe());
-            if !record.kind.owed || !is_repaid() {
+        let without_confirmed_retry = |record: Arc<Record>| {
+            let is_confirmed =
+                || self.groups.get(&record.group).is_some_and(|g| !g.may_have_retries());
+            if !record.kind.needs_retry || !is_confirmed() {
                 return record;
             }
-            let kind = RecordKind { owed: false, ..record.kind };
+            let kind = RecordKind { needs_retry: false, ..record.kind };
             Arc::new(Record { kind, ..Record::clone(&record) })
         };
         let records =
-            records.into_iter().filter_map(Packed::unpack).map(without_repaid_debt).collect();
+            records.into_iter().filter_map(Packed::unpack).map(without_confirmed_retry).collect();
         match gap {
             Some(positions) => Message::Gap(positions, records),
             None => Message::Records(records),

@@ -3,7 +3,7 @@
 //! No file here uses one that comes after it in this order:
 //!
 //! 1. What is known of one other node: `member`, `session`, `address`.
-//! 2. The node's parts: `tasks`, `secrets`, `view`, `members`, `tier`, `disk`, `groups`, `log`,
+//! 2. The node's parts: `tasks`, `secrets`, `view`, `members`, `shared_store`, `disk`, `groups`, `log`,
 //!    `invalidation`, and the `node` that holds them.
 //! 3. Its tasks: `link_task`, `dial`, `listing`, `departure`.
 //! 4. What users see: `handle`, `service`, `builder`.
@@ -13,11 +13,11 @@ mod builder;
 mod departure;
 mod dial;
 pub(crate) mod disk;
+mod grace_period;
 mod groups;
 mod handle;
 mod introduction;
 mod invalidation;
-mod lingering;
 mod link_task;
 mod listing;
 mod log;
@@ -28,8 +28,8 @@ mod records;
 mod secrets;
 mod service;
 mod session;
+pub(crate) mod shared_store;
 mod tasks;
-pub(crate) mod tier;
 mod view;
 
 pub use self::{
@@ -41,7 +41,7 @@ pub use self::{
 };
 #[allow(unused_imports, reason = "optional parts")]
 pub(crate) use self::{
-    builder::OpenedDisk, groups::AnyGroup, handle::Tiers, invalidation::Source, members::Owner,
-    node::Node, session::Session,
+    builder::OpenedDisk, groups::AnyGroup, handle::SharedStores, invalidation::ExternalLogs,
+    members::Owner, node::Node, session::Session,
 };
 pub(crate) use self::{departure::Stopping, handle::set_secrets};

@@ -87,7 +87,7 @@ mod tests {
             };
             let targets = [Target::Key, Target::Tag, Target::Prefix].map(&mut target).into();
             let effect = if random.bool() { Effect::Expire } else { Effect::Remove };
-            let kind = RecordKind { set: random.bool(), owed: random.bool(), effect };
+            let kind = RecordKind { set: random.bool(), needs_retry: random.bool(), effect };
             let at = Position { origin: random.u64(..), number, stamp: random.u64(..) };
             all.push(Arc::new(Record { at, group: "g".into(), targets, kind }));
             records.keep(&all[number as usize]);

@@ -2,14 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::row::{Label, Place, Summary};
+use super::row::{Label, RowId, Summary};
 
 #[derive(Debug, Default)]
 pub(super) struct Index {
-    pub(super) rows: BTreeMap<Place, Summary>,
+    pub(super) rows: BTreeMap<RowId, Summary>,
     /// A label stays until the journal has durably lost its row. So a removal that finds none here
     /// matches nothing that a crash could bring back.
-    pub(super) labels: BTreeSet<(Label, Place)>,
+    pub(super) labels: BTreeSet<(Label, RowId)>,
 }
 
 impl Index {
@@ -17,19 +17,19 @@ impl Index {
     pub(super) fn labelled(
         &self,
         label: Label,
-        first: Place,
-    ) -> impl DoubleEndedIterator<Item = Place> {
-        self.labels.range((label, first)..=(label, Place(u64::MAX))).map(|&(_, place)| place)
+        first: RowId,
+    ) -> impl DoubleEndedIterator<Item = RowId> {
+        self.labels.range((label, first)..=(label, RowId(u64::MAX))).map(|&(_, place)| place)
     }
 
     /// The newest first.
-    pub(super) fn rows_of(&self, label: Label) -> impl Iterator<Item = (Place, Summary)> {
-        self.labelled(label, Place(0))
+    pub(super) fn rows_of(&self, label: Label) -> impl Iterator<Item = (RowId, Summary)> {
+        self.labelled(label, RowId(0))
             .rev()
             .filter_map(|place| Some((place, *self.rows.get(&place)?)))
     }
 
     pub(super) fn has_any_in(&self, segment: u32) -> bool {
-        self.rows.range(Place::all_in(segment)).next().is_some()
+        self.rows.range(RowId::all_in(segment)).next().is_some()
     }
 }

@@ -9,9 +9,9 @@ use redb::{Database, ReadableDatabase, ReadableTable, Table, TableDefinition, Wr
 
 use super::{
     clock::Reading,
-    company::Company,
+    known_members::KnownMembers,
     medium::Medium,
-    row::{Label, Place, Row},
+    row::{Label, Row, RowId},
     tombstones::Tombstone,
 };
 use crate::{
@@ -37,14 +37,14 @@ const CACHE: usize = 8 << 20;
 
 #[derive(Debug)]
 pub(super) enum Change {
-    Put(Place, Row),
-    Delete(Place),
-    Expire(Place, u64),
+    Put(RowId, Row),
+    Delete(RowId),
+    Expire(RowId, u64),
     /// Deletes the rows of a segment.
     Evict(u32),
-    Bury(u64, Tombstone),
+    AddTombstone(u64, Tombstone),
     /// Deletes the tombstones up to this one.
-    Unbury(u64),
+    DropTombstones(u64),
     Log(LogStep),
     Fact(String, Bytes),
 }
@@ -55,7 +55,7 @@ impl Change {
         size_of::<Self>()
             + match self {
                 Self::Put(_, row) => row.name.len() + 8 * row.labels.len(),
-                Self::Bury(_, it) => {
+                Self::AddTombstone(_, it) => {
                     8 * it.labels.len() + it.prefixes.iter().map(Bytes::len).sum::<usize>()
                 }
                 Self::Log(LogStep::Record(record)) => {
@@ -76,11 +76,11 @@ pub(super) struct Recovered {
     pub(super) records: Vec<Arc<Record>>,
     pub(super) tombstones: BTreeMap<u64, Tombstone>,
     pub(super) clock: Option<Reading>,
-    pub(super) company: Company,
+    pub(super) known_members: KnownMembers,
     /// Those of the facts that are places in other logs.
     pub(super) places: BTreeMap<String, (Bytes, u64)>,
     /// `None` if there is no row.
-    pub(super) last_row: Option<Place>,
+    pub(super) last_row: Option<RowId>,
     /// Why what was there before is not used.
     pub(super) loss: Option<String>,
 }
@@ -144,7 +144,7 @@ impl Journal {
             let input = &mut reader(value.value());
             match name.value() {
                 "clock" => found.clock = Some(Reading::decode(input)?),
-                "company" => found.company = Company::decode(input)?,
+                "company" => found.known_members = KnownMembers::decode(input)?,
                 "floor" => found.positions.floor = input.u64()?,
                 name => {
                     if let Some(source) = name.strip_prefix("place ") {
@@ -176,15 +176,15 @@ impl Journal {
             found.tombstones.insert(number.value(), Tombstone::decode(value.value())?);
         }
         found.last_row =
-            transaction.open_table(ROWS)?.last()?.map(|(place, _)| Place(place.value()));
+            transaction.open_table(ROWS)?.last()?.map(|(place, _)| RowId(place.value()));
         Ok(found)
     }
 
     /// Visits every committed row, in order.
-    pub(super) fn scan(&self, mut visit: impl FnMut(Place, Row)) -> Result<(), BoxError> {
+    pub(super) fn scan(&self, mut visit: impl FnMut(RowId, Row)) -> Result<(), BoxError> {
         for pair in self.database.begin_read()?.open_table(ROWS)?.iter()? {
             let (place, row) = pair?;
-            visit(Place(place.value()), Row::decode(row.value())?);
+            visit(RowId(place.value()), Row::decode(row.value())?);
         }
         Ok(())
     }
@@ -194,7 +194,7 @@ impl Journal {
         &self,
         changes: Vec<Change>,
         clock: &Reading,
-    ) -> Result<Vec<(Label, Place)>, BoxError> {
+    ) -> Result<Vec<(Label, RowId)>, BoxError> {
         let (transaction, mut gone) = (self.begin()?, Vec::new());
         let mut note_gone = |place, row: &[u8]| {
             Row::decode(row)
@@ -225,16 +225,16 @@ impl Journal {
                         }
                     }
                     Change::Evict(segment) => {
-                        let all = Place::all_in(segment);
+                        let all = RowId::all_in(segment);
                         for pair in rows.extract_if(all.start().0..=all.end().0, |_, _| true)? {
                             let (place, row) = pair?;
-                            note_gone(Place(place.value()), row.value())?;
+                            note_gone(RowId(place.value()), row.value())?;
                         }
                     }
-                    Change::Bury(number, tombstone) => {
+                    Change::AddTombstone(number, tombstone) => {
                         drop(tombstones.insert(number, &tombstone.encode()[..])?)
                     }
-                    Change::Unbury(last) => tombstones.retain_in(..=last, |_, _| false)?,
+                    Change::DropTombstones(last) => tombstones.retain_in(..=last, |_, _| false)?,
                     Change::Log(LogStep::Record(record)) => {
                         moved.insert(record.at.origin, record.at);
                         self.append(&mut log, record)?;

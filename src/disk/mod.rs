@@ -7,7 +7,7 @@
 //!
 //! | File | Its job |
 //! |---|---|
-//! | `row`, `clock`, `company` | What is written down, and the rules for reading it after a restart |
+//! | `row`, `clock`, `known_members` | What is written down, and the rules for reading it after a restart |
 //! | `state`, `index`, `tombstones` | What the disk holds now, with no I/O |
 //! | `journal`, `medium`, `folder` | The I/O, all of which blocks |
 //! | `buffers` | The memory that entries are read into, and written from |
@@ -15,10 +15,10 @@
 
 mod buffers;
 mod clock;
-mod company;
 mod folder;
 mod index;
 mod journal;
+mod known_members;
 pub(crate) mod medium;
 mod row;
 mod state;

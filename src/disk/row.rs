@@ -7,9 +7,9 @@ use crate::codec::{Malformed, Put, Reader};
 
 /// A segment's number, and an offset in it. Later entries have higher places.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Place(pub(super) u64);
+pub(super) struct RowId(pub(super) u64);
 
-impl Place {
+impl RowId {
     pub(super) fn new(segment: u32, offset: u32) -> Self {
         Self(u64::from(segment) << 32 | u64::from(offset))
     }
@@ -53,7 +53,7 @@ pub(super) fn tag_label(group: &[u8], tag: &[u8]) -> Label {
 }
 
 /// Ties an entry, which ends in its own checksum, to its row and its name.
-pub(super) fn seal(name: &[u8], entry: &[u8]) -> u32 {
+pub(super) fn checksum(name: &[u8], entry: &[u8]) -> u32 {
     crc32fast::hash(name) ^ entry.last_chunk().copied().map_or(0, u32::from_be_bytes)
 }
 
@@ -66,7 +66,7 @@ pub(super) fn short(text: &[u8]) -> u32 {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Summary {
     pub(super) length: u32,
-    pub(super) seal: u32,
+    pub(super) checksum: u32,
     pub(super) variant: u32,
     pub(super) varies_on: u32,
     /// The disk's time that the entry's own times count from.
@@ -87,9 +87,9 @@ pub(super) struct Row {
 
 impl Row {
     pub(super) fn encode(&self) -> Vec<u8> {
-        let Summary { length, seal, variant, varies_on, written, expired } = self.summary;
+        let Summary { length, checksum, variant, varies_on, written, expired } = self.summary;
         let mut out = Vec::with_capacity(36 + 8 * self.labels.len() + self.name.len());
-        [length, seal, variant, varies_on].into_iter().for_each(|n| out.put_u32(n));
+        [length, checksum, variant, varies_on].into_iter().for_each(|n| out.put_u32(n));
         [written, expired].into_iter().for_each(|n| out.put_u64(n));
         out.put_list(self.labels.iter(), |out, &label| out.put_u64(label));
         out.put_slice(&self.name);
@@ -98,11 +98,11 @@ impl Row {
 
     pub(super) fn decode(bytes: &[u8]) -> Result<Self, Malformed> {
         let input = &mut Reader(Bytes::copy_from_slice(bytes));
-        let [length, seal, variant, varies_on] =
+        let [length, checksum, variant, varies_on] =
             [input.u32()?, input.u32()?, input.u32()?, input.u32()?];
         let summary = Summary {
             length,
-            seal,
+            checksum,
             variant,
             varies_on,
             written: input.u64()?,

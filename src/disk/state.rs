@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::{
     index::Index,
     journal::Change,
-    row::{Label, Place, Row, Summary},
+    row::{Label, Row, RowId, Summary},
     tombstones::{Fate, Tombstone, Tombstones},
 };
 use crate::cluster::disk::Room;
@@ -124,8 +124,8 @@ pub(super) struct State {
     /// Its file may stay large for long after its rows have gone.
     journal_length: u64,
     /// Where the next entry goes.
-    next: Place,
-    unwritten: BTreeMap<Place, Bytes>,
+    next: RowId,
+    unwritten: BTreeMap<RowId, Bytes>,
     unwritten_bytes: usize,
     /// Segments whose files are yet to be deleted.
     doomed: Vec<u32>,
@@ -152,7 +152,7 @@ impl State {
             segments,
             total: Usage::default(),
             journal_length: 0,
-            next: Place::new(last_segment.saturating_add(1), 0),
+            next: RowId::new(last_segment.saturating_add(1), 0),
             unwritten,
             unwritten_bytes: 0,
             doomed,
@@ -243,7 +243,7 @@ impl State {
 
     fn start_segment(&mut self) {
         let last = self.next.segment();
-        self.next = Place::new(last.saturating_add(1), 0);
+        self.next = RowId::new(last.saturating_add(1), 0);
         self.evict_if_empty(last);
     }
 
@@ -258,8 +258,8 @@ impl State {
     pub(super) fn evict(&mut self, segment: u32) {
         let Some(Usage { bytes, charge }) = self.segments.remove(&segment) else { return };
         self.total = Usage { bytes: self.total.bytes - bytes, charge: self.total.charge - charge };
-        self.index.rows.extract_if(Place::all_in(segment), |_, _| true).for_each(drop);
-        let unwritten = self.unwritten.extract_if(Place::all_in(segment), |_, _| true);
+        self.index.rows.extract_if(RowId::all_in(segment), |_, _| true).for_each(drop);
+        let unwritten = self.unwritten.extract_if(RowId::all_in(segment), |_, _| true);
         self.unwritten_bytes -= unwritten.map(|(_, entry)| entry.len()).sum::<usize>();
         self.doomed.push(segment);
         self.change(Change::Evict(segment));
@@ -275,7 +275,7 @@ impl State {
     }
 
     /// Whether an entry at `place` is in the quarter that goes next.
-    pub(super) fn is_old(&self, place: Place) -> bool {
+    pub(super) fn is_old(&self, place: RowId) -> bool {
         let (free, quarter) = (self.free().unwrap_or(0), self.sizes.entries / 4);
         free < quarter
             && free
@@ -283,7 +283,7 @@ impl State {
                 < quarter
     }
 
-    pub(super) fn settle(&mut self, place: Place, fate: Fate) {
+    pub(super) fn settle(&mut self, place: RowId, fate: Fate) {
         let Some(row) = self.index.rows.get_mut(&place) else { return };
         match fate {
             Fate::Expired(at) if at >= row.expired => {}
@@ -306,7 +306,7 @@ impl State {
         &'a self,
         label: Label,
         name: impl Fn() -> Bytes + 'a,
-    ) -> impl Iterator<Item = (Place, Summary)> {
+    ) -> impl Iterator<Item = (RowId, Summary)> {
         let rows = self.index.rows_of(label).filter(|_| self.problem.is_none());
         rows.filter_map(move |(place, row)| {
             let tombstones = Some(&self.tombstones.1).filter(|all| !all.is_empty());
@@ -327,17 +327,17 @@ impl State {
         name: &Bytes,
         variant: u32,
         or_newest: bool,
-    ) -> Option<(Place, Summary)> {
+    ) -> Option<(RowId, Summary)> {
         let rows = || self.readable(label, || name.clone());
         rows().find(|(_, row)| row.variant == variant).or_else(|| rows().find(|_| or_newest))
     }
 
-    pub(super) fn unwritten(&self, place: Place) -> Option<Bytes> {
+    pub(super) fn unwritten(&self, place: RowId) -> Option<Bytes> {
         self.unwritten.get(&place).cloned()
     }
 
     /// The segments to delete, and then some entries to write.
-    pub(super) fn file_work(&mut self) -> (Vec<u32>, Vec<(Place, Bytes)>) {
+    pub(super) fn file_work(&mut self) -> (Vec<u32>, Vec<(RowId, Bytes)>) {
         let mut bytes = 0;
         let entries = self.unwritten.iter().take_while(|(_, entry)| {
             let is_within = bytes < MAX_UNWRITTEN / 8;
@@ -354,11 +354,11 @@ impl State {
         !(self.unwritten.is_empty() && self.doomed.is_empty())
     }
 
-    pub(super) fn note_written(&mut self, place: Place) {
+    pub(super) fn note_written(&mut self, place: RowId) {
         self.unwritten_bytes -= self.unwritten.remove(&place).map_or(0, |entry| entry.len());
     }
 
-    pub(super) fn bury(&mut self, fate: Fate, labels: Vec<Label>, prefixes: Vec<Bytes>) {
+    pub(super) fn add_tombstone(&mut self, fate: Fate, labels: Vec<Label>, prefixes: Vec<Bytes>) {
         if self.is_over || self.is_loaded && self.index.labels.is_empty() {
             return;
         }
@@ -370,7 +370,7 @@ impl State {
         self.last_tombstone += 1;
         self.tombstones.1.add(&tombstone);
         self.tombstones.0.insert(self.last_tombstone, tombstone.clone());
-        self.change(Change::Bury(self.last_tombstone, tombstone));
+        self.change(Change::AddTombstone(self.last_tombstone, tombstone));
         self.pending.need_all();
     }
 
@@ -386,9 +386,9 @@ impl State {
     }
 
     /// Forgets the tombstones up to `last`, whose rows have been settled.
-    pub(super) fn unbury(&mut self, last: u64) {
+    pub(super) fn drop_tombstones(&mut self, last: u64) {
         self.tombstones.0 = self.tombstones.0.split_off(&(last + 1));
         self.tombstones.1 = self.arranged();
-        self.change(Change::Unbury(last));
+        self.change(Change::DropTombstones(last));
     }
 }

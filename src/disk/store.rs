@@ -23,14 +23,14 @@ use super::{
     clock::DiskClock,
     journal::{Change, Journal, Recovered},
     medium::{Medium, guarded, offload},
-    row::{self, Label, NEVER, Place, Row, Summary},
+    row::{self, Label, NEVER, Row, RowId, Summary},
     state::{Sizes, State},
     tombstones::Fate,
 };
 use crate::{
     cluster::{
-        disk::{Damaged, Disk, DiskStatus, Filing, LogStep, Recalled, Room},
-        tier::Kept,
+        disk::{Damaged, Disk, DiskHit, DiskStatus, DiskWrite, LogStep, Room},
+        shared_store::EncodedEntry,
     },
     entry::{Effect, Target},
     random,
@@ -89,7 +89,7 @@ fn open_files(
     // A file with a number that high is not ours, and is deleted like any other that has no rows.
     let last = segments
         .filter(|&number| number < u32::MAX / 2)
-        .chain(recovered.last_row.map(Place::segment))
+        .chain(recovered.last_row.map(RowId::segment))
         .max();
     Ok((Files { journal, medium }, recovered, last.unwrap_or(0)))
 }
@@ -184,13 +184,13 @@ impl DiskStore {
     }
 
     async fn settle_labelled(&self, label: Label, fate: Fate) {
-        let mut first = Place(0);
+        let mut first = RowId(0);
         loop {
             {
                 let mut state = self.state.lock();
                 let places: Vec<_> = state.index.labelled(label, first).take(BATCH).collect();
                 let Some(last) = places.last() else { return };
-                first = Place(last.0 + 1);
+                first = RowId(last.0 + 1);
                 places.iter().for_each(|&place| state.settle(place, fate));
                 state.pending.need_all();
                 self.work.notify_waiters();
@@ -202,7 +202,7 @@ impl DiskStore {
         }
     }
 
-    async fn read_entry(&self, place: Place, length: usize) -> Option<Bytes> {
+    async fn read_entry(&self, place: RowId, length: usize) -> Option<Bytes> {
         let medium = self.files.lock().as_ref()?.medium.clone();
         if length <= MAX_QUICK_READ {
             let mut entry = self.buffers.take(length);
@@ -243,7 +243,7 @@ impl Disk for DiskStore {
         key: &'a [u8],
         variant: &'a [u8],
         or_newest: bool,
-    ) -> BoxFuture<'a, Result<Option<Recalled>, Damaged>> {
+    ) -> BoxFuture<'a, Result<Option<DiskHit>, Damaged>> {
         Box::pin(async move {
             let (label, name, variant) =
                 (row::key_label(group, key), row::name(group, key), row::short(variant));
@@ -257,15 +257,17 @@ impl Disk for DiskStore {
                 None => self.read_entry(place, row.length as usize).await,
                 waiting => waiting,
             };
-            let Some(bytes) = bytes.filter(|bytes| row::seal(&name, bytes) == row.seal) else {
+            let Some(bytes) = bytes.filter(|bytes| row::checksum(&name, bytes) == row.checksum)
+            else {
                 // Its segment may just have been evicted.
                 let is_lost = self.state.lock().index.rows.contains_key(&place);
                 self.update(|state| state.settle(place, Fate::Removed));
                 return if is_lost { Err(Damaged) } else { Ok(None) };
             };
-            let kept = Kept { bytes, base: self.clock.tick_of(row.written), ends: Tick::NEVER };
+            let kept =
+                EncodedEntry { bytes, base: self.clock.tick_of(row.written), ends: Tick::NEVER };
             let expired = (row.expired != NEVER).then(|| self.clock.tick_of(row.expired));
-            Ok(Some(Recalled { kept, expired, is_old }))
+            Ok(Some(DiskHit { kept, expired, is_old }))
         })
     }
 
@@ -277,25 +279,25 @@ impl Disk for DiskStore {
         self.buffers.join(parts)
     }
 
-    fn write(&self, group: &[u8], key: &[u8], filing: Filing) {
+    fn write(&self, group: &[u8], key: &[u8], write: DiskWrite) {
         let (label, [variant, varies_on]) = (
             row::key_label(group, key),
-            [&filing.variant, &filing.varies_on].map(|text| row::short(text)),
+            [&write.variant, &write.varies_on].map(|text| row::short(text)),
         );
-        let new = filing.entry.and_then(|(Kept { bytes, base, .. }, tags)| {
+        let new = write.entry.and_then(|(EncodedEntry { bytes, base, .. }, tags)| {
             let (name, written) = (row::name(group, key), self.clock.time_of(base));
-            let (length, seal) = (bytes.len().try_into().ok()?, row::seal(&name, &bytes));
-            let summary = Summary { length, seal, variant, varies_on, written, expired: NEVER };
+            let (length, checksum) = (bytes.len().try_into().ok()?, row::checksum(&name, &bytes));
+            let summary = Summary { length, checksum, variant, varies_on, written, expired: NEVER };
             let labels =
                 [label].into_iter().chain(tags.iter().map(|tag| row::tag_label(group, tag)));
             Some((Row { summary, labels: labels.collect(), name }, bytes))
         });
         self.update(|state| {
             let mut kept = 0;
-            let is_replaced = |(_, old): &(Place, Summary)| {
+            let is_replaced = |(_, old): &(RowId, Summary)| {
                 let stays = old.variant != variant && old.varies_on == varies_on;
                 kept += usize::from(stays);
-                !stays || kept >= filing.max_variants
+                !stays || kept >= write.max_variants
             };
             let replaced: Vec<_> = state.index.rows_of(label).filter(is_replaced).collect();
             replaced.into_iter().for_each(|(place, _)| state.settle(place, Fate::Removed));
@@ -306,7 +308,7 @@ impl Disk for DiskStore {
     fn discard(&self, group: &[u8], key: &[u8]) {
         let label = row::key_label(group, key);
         self.update(|state| {
-            let places: Vec<_> = state.index.labelled(label, Place(0)).collect();
+            let places: Vec<_> = state.index.labelled(label, RowId(0)).collect();
             places.into_iter().for_each(|place| state.settle(place, Fate::Removed));
         });
     }
@@ -330,7 +332,7 @@ impl Disk for DiskStore {
         let mut state = self.state.lock();
         let later = if state.is_loaded { Vec::new() } else { std::mem::take(&mut labels) };
         if !(later.is_empty() && prefixes.is_empty()) {
-            state.bury(fate, later, prefixes);
+            state.add_tombstone(fate, later, prefixes);
             self.work.notify_waiters();
         }
         Box::pin(async move {
@@ -341,7 +343,7 @@ impl Disk for DiskStore {
     }
 
     fn clear(&self) {
-        self.update(|state| state.bury(Fate::Removed, Vec::new(), vec![Bytes::new()]));
+        self.update(|state| state.add_tombstone(Fate::Removed, Vec::new(), vec![Bytes::new()]));
     }
 
     fn is_empty(&self) -> bool {
@@ -358,13 +360,13 @@ impl Disk for DiskStore {
         }
     }
 
-    fn set_place(&self, source: &str, epoch: &[u8], number: u64) {
+    fn set_log_position(&self, source: &str, epoch: &[u8], number: u64) {
         let place =
             Change::Fact(format!("place {source}"), [&number.to_be_bytes(), epoch].concat().into());
         self.update(|state| state.change(place));
     }
 
-    fn last_place(&self, source: &str) -> Option<(Bytes, u64)> {
+    fn last_log_position(&self, source: &str) -> Option<(Bytes, u64)> {
         self.places.get(source).cloned()
     }
 

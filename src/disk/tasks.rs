@@ -13,9 +13,9 @@ use tokio::{
 
 use super::{
     clock::Reading,
-    company::{ABSENCE, Company, Verdict},
     index::Index,
     journal::{Change, Recovered},
+    known_members::{ABSENCE, KnownMembers, Verdict},
     state::{State, Usage},
     store::{BATCH, DiskStore},
 };
@@ -49,7 +49,7 @@ pub(super) async fn run(store: Arc<DiskStore>, node: Arc<Node>, recovered: Recov
     let Err(why) = tokio::select! {
         biased;
         failed = tasks.commit() => failed,
-        failed = tasks.start_and_sweep(recovered.company, recovered.last_row.is_none(), away) => failed,
+        failed = tasks.start_and_sweep(recovered.known_members, recovered.last_row.is_none(), away) => failed,
         never = tasks.write() => match never {},
         () = tasks.store.until(&tasks.store.work, |state| state.pending.has_overflowed()) => Err("it is not keeping up".into()),
     };
@@ -157,15 +157,20 @@ impl Tasks {
         }
     }
 
-    async fn start_and_sweep(&self, company: Company, is_empty: bool, away: u64) -> Endless {
+    async fn start_and_sweep(
+        &self,
+        known_members: KnownMembers,
+        is_empty: bool,
+        away: u64,
+    ) -> Endless {
         self.load().await?;
         // Only a prefix can be checked as an entry is read, so the other tombstones must go first.
         self.sweep().await?;
         let watch = async {
-            if !is_empty && !self.await_members(&company, away).await {
+            if !is_empty && !self.await_members(&known_members, away).await {
                 self.store.clear();
             }
-            self.watch_members(company).await
+            self.watch_members(known_members).await
         };
         let sweep = async {
             loop {
@@ -213,9 +218,9 @@ impl Tasks {
     /// Settles the rows that the tombstones so far match, and forgets those tombstones.
     async fn sweep(&self) -> Result<(), String> {
         let store = &self.store;
-        let buried =
+        let pending =
             store.update(|state| state.last_tombstone().map(|last| (last, state.arranged())));
-        let Some((last, tombstones)) = buried else { return Ok(()) };
+        let Some((last, tombstones)) = pending else { return Ok(()) };
         // Every row that they match is then in the journal.
         store.durable().await;
         let scan = store.offload(move |files| {
@@ -233,7 +238,7 @@ impl Tasks {
             store.until(&store.progress, |state| !state.pending.is_large()).await;
             yield_now().await;
         }
-        store.update(|state| state.unbury(last));
+        store.update(|state| state.drop_tombstones(last));
         Ok(())
     }
 
@@ -245,11 +250,11 @@ impl Tasks {
     }
 
     /// Says whether this node has learnt of every removal that it missed.
-    async fn await_members(&self, company: &Company, away: u64) -> bool {
+    async fn await_members(&self, known_members: &KnownMembers, away: u64) -> bool {
         let deadline = self.node.clock.now().plus(ABSENCE);
         let why = loop {
             let (met, missing) = self.members();
-            match company.judge(&met, missing, away) {
+            match known_members.judge(&met, missing, away) {
                 Verdict::Trust => return true,
                 Verdict::Forgetful(id) => break format!("{id} may have lost part of its log"),
                 Verdict::WaitFor(ids) if self.node.clock.now() >= deadline => {
@@ -272,7 +277,7 @@ impl Tasks {
     }
 
     /// Puts the disk to use, and keeps a note of the members for the next run.
-    async fn watch_members(&self, mut company: Company) -> std::convert::Infallible {
+    async fn watch_members(&self, mut known_members: KnownMembers) -> std::convert::Infallible {
         let mut noted = None;
         loop {
             let (met, missing) = self.members();
@@ -280,10 +285,10 @@ impl Tasks {
             let named =
                 missing.filter(|id| handshake::check_name("", id).is_ok() && !id.contains("://"));
             let time = self.store.clock.now();
-            company.update(&met, named, self.node.clock.now(), time);
-            self.store.has_absentees.store(company.has_absentees(&met), SeqCst);
+            known_members.update(&met, named, self.node.clock.now(), time);
+            self.store.has_absentees.store(known_members.has_absentees(&met), SeqCst);
             // Also once an hour, so that the next run can tell how long the node was down.
-            let (note, hour) = (company.encode(), time / 3_600_000);
+            let (note, hour) = (known_members.encode(), time / 3_600_000);
             if noted.replace((note.clone(), hour)) != Some((note.clone(), hour)) {
                 self.store.update(|state| {
                     state.change(Change::Fact("company".into(), note));

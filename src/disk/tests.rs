@@ -4,9 +4,9 @@ use redb::{ReadableDatabase, ReadableTable};
 
 use super::{
     clock::Reading,
-    company::Company,
     journal::{FACTS, LOG, POSITIONS, ROWS, TOMBSTONES},
-    row::{NEVER, Place, Row, Summary, key_label, name, tag_label},
+    known_members::KnownMembers,
+    row::{NEVER, Row, RowId, Summary, key_label, name, tag_label},
     state::{Sizes, State},
     tombstones::{Fate, Tombstone},
 };
@@ -110,9 +110,9 @@ async fn version_1_is_written_byte_for_byte() {
 
     let reader = |hex| Reader(unhex(hex).into());
     assert_eq!(Reading::decode(&mut reader(CLOCK)).unwrap().encode(), unhex(CLOCK));
-    assert_eq!(Company::decode(&mut reader(COMPANY)).unwrap().encode(), unhex(COMPANY));
+    assert_eq!(KnownMembers::decode(&mut reader(COMPANY)).unwrap().encode(), unhex(COMPANY));
     let tombstone = Tombstone {
-        before: Place::new(2, 0),
+        before: RowId::new(2, 0),
         fate: Fate::Removed,
         labels: Vec::new(),
         prefixes: vec![name(b"g", b"x")],
@@ -121,7 +121,8 @@ async fn version_1_is_written_byte_for_byte() {
 }
 
 fn row(key: &str, tags: usize, length: u32) -> Row {
-    let summary = Summary { length, seal: 0, variant: 0, varies_on: 0, written: 0, expired: NEVER };
+    let summary =
+        Summary { length, checksum: 0, variant: 0, varies_on: 0, written: 0, expired: NEVER };
     let tags = (0..tags).map(|tag| tag_label(b"g", &tag.to_be_bytes()));
     Row {
         summary,
@@ -160,7 +161,11 @@ fn no_order_of_writes_tombstones_and_evictions_shows_a_removed_row() {
             let label = key_label(b"g", key.as_bytes());
             match random.u8(..20) {
                 0 => {
-                    state.bury(Fate::Removed, Vec::new(), vec![name(b"g", &key.as_bytes()[..2])]);
+                    state.add_tombstone(
+                        Fate::Removed,
+                        Vec::new(),
+                        vec![name(b"g", &key.as_bytes()[..2])],
+                    );
                     model.retain(|other: &String, _| !other.starts_with(&key[..2]));
                 }
                 1..10 => {

@@ -7,7 +7,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use bytes::{BufMut, Bytes};
 
-use super::row::{Label, Place};
+use super::row::{Label, RowId};
 use crate::codec::{Malformed, Put, Reader};
 
 /// What becomes of a row. The lesser is the stronger.
@@ -21,7 +21,7 @@ pub(super) enum Fate {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Tombstone {
     /// Rows from here on were written after it.
-    pub(super) before: Place,
+    pub(super) before: RowId,
     pub(super) fate: Fate,
     pub(super) labels: Vec<Label>,
     /// Of names.
@@ -40,7 +40,7 @@ impl Tombstone {
 
     pub(super) fn decode(bytes: &[u8]) -> Result<Self, Malformed> {
         let input = &mut Reader(Bytes::copy_from_slice(bytes));
-        let (before, at) = (Place(input.u64()?), input.u64()?);
+        let (before, at) = (RowId(input.u64()?), input.u64()?);
         let fate = if at == 0 { Fate::Removed } else { Fate::Expired(at) };
         Ok(Self {
             before,
@@ -54,14 +54,14 @@ impl Tombstone {
 /// Many tombstones, arranged so that a row is checked in about the time of one.
 #[derive(Debug, Default)]
 pub(super) struct Tombstones {
-    labels: HashMap<Label, Vec<(Place, Fate)>>,
-    prefixes: HashMap<Bytes, Vec<(Place, Fate)>>,
+    labels: HashMap<Label, Vec<(RowId, Fate)>>,
+    prefixes: HashMap<Bytes, Vec<(RowId, Fate)>>,
     lengths: BTreeSet<usize>,
 }
 
 impl Tombstones {
     pub(super) fn add(&mut self, Tombstone { before, fate, labels, prefixes }: &Tombstone) {
-        let note = |fates: &mut Vec<(Place, Fate)>| {
+        let note = |fates: &mut Vec<(RowId, Fate)>| {
             // With no row between the two, the stronger says it all.
             let same = fates.pop_if(|(last, _)| last == before);
             fates.push((*before, same.map_or(*fate, |(_, last)| last.min(*fate))));
@@ -75,7 +75,7 @@ impl Tombstones {
         self.labels.is_empty() && self.prefixes.is_empty()
     }
 
-    pub(super) fn fate_of(&self, place: Place, name: &[u8], labels: &[Label]) -> Option<Fate> {
+    pub(super) fn fate_of(&self, place: RowId, name: &[u8], labels: &[Label]) -> Option<Fate> {
         let by_name = self
             .lengths
             .range(..=name.len())

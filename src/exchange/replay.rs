@@ -29,7 +29,7 @@ use crate::group::{Group, Load, Prepared, Rules, Stale};
 #[derive(Clone)]
 pub struct Replay {
     group: usize,
-    slot: Arc<dyn Any + Send + Sync>,
+    handover: Arc<dyn Any + Send + Sync>,
 }
 
 impl fmt::Debug for Replay {
@@ -38,7 +38,7 @@ impl fmt::Debug for Replay {
     }
 }
 
-struct Slot<P: Rules> {
+struct Handover<P: Rules> {
     key: Bytes,
     stale: Stale<P>,
     load: Mutex<Option<Prepared<P>>>,
@@ -57,12 +57,13 @@ impl Replay {
 
     /// Hands `load` to the flight if the request still has its key, and can do without a caller.
     pub(crate) fn offer<P: Rules, L: Load<P>>(&self, key: &[u8], load: L) {
-        if let Some(slot) = self.slot.downcast_ref::<Slot<P>>().filter(|slot| slot.key == key)
+        if let Some(handover) =
+            self.handover.downcast_ref::<Handover<P>>().filter(|handover| handover.key == key)
             && !load.needs_caller()
         {
-            let run = load.run(slot.stale.clone(), false);
+            let run = load.run(handover.stale.clone(), false);
             let run = async { run.await.map_err(|error| L::describe(&error)) };
-            *slot.load.lock() = Some(Box::pin(run.in_current_span()));
+            *handover.load.lock() = Some(Box::pin(run.in_current_span()));
         }
     }
 
@@ -100,12 +101,12 @@ where
         key: &Bytes,
         stale: Stale<P>,
     ) -> BoxFuture<'static, Option<Prepared<P>>> {
-        let slot = Arc::new(Slot::<P> { key: key.clone(), stale, load: Mutex::new(None) });
-        request.extensions_mut().insert(Replay { group: self.group, slot: slot.clone() });
+        let handover = Arc::new(Handover::<P> { key: key.clone(), stale, load: Mutex::new(None) });
+        request.extensions_mut().insert(Replay { group: self.group, handover: handover.clone() });
         let (service, warning) = (self.service.lock().clone(), self.warning.clone());
         Box::pin(async move {
             drop(service.oneshot(request).await);
-            let load = slot.load.lock().take();
+            let load = handover.load.lock().take();
             if load.is_none() {
                 warning.call_once(|| tracing::warn!("a forwarded request did not reach the cache layer with its key, so the node that \
                          was asked loads it; if the loader lacks the layer, its handler runs twice"));

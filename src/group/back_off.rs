@@ -16,8 +16,8 @@ use crate::{
     time::Tick,
 };
 
-const MAX_RULES: usize = 65_536;
-const MAX_RULES_PER_KEY: usize = 64;
+const MAX_RESTRICTIONS: usize = 65_536;
+const MAX_PER_KEY: usize = 64;
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
 
 /// Clients with credentials that must fail within one interval before everyone backs off. One
@@ -42,7 +42,7 @@ pub(super) enum BackOff {
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Rule {
+struct Restriction {
     until: Tick,
     kind: Kind,
 }
@@ -55,7 +55,7 @@ enum Kind {
     Asked(Outage),
 }
 
-impl Rule {
+impl Restriction {
     fn for_caller(&self, caller: Caller, now: Tick) -> Option<BackOff> {
         match self.kind {
             _ if self.until <= now => None,
@@ -99,41 +99,41 @@ pub(super) struct BackOffs {
 #[derive(Debug, Default)]
 struct Table {
     /// By the key's hash.
-    keys: ByHash<Rules>,
+    keys: ByHash<Restrictions>,
     /// The paused keys, by the hashes of the tags that follow from them. A URL is removed by those.
     tagged: ByHash<HashSet<u64>>,
     /// An upper bound, which each sweep makes exact.
-    rules: usize,
+    restrictions: usize,
     swept: Option<Tick>,
 }
 
 #[derive(Debug, Default)]
-struct Rules {
+struct Restrictions {
     /// Those that may be for more than one client.
-    general: Vec<Rule>,
+    general: Vec<Restriction>,
     /// Each client's own pause. One URL, such as `/me`, may have any number.
-    paused: HashMap<u64, Rule>,
+    paused: HashMap<u64, Restriction>,
 }
 
-impl Rules {
+impl Restrictions {
     fn len(&self) -> usize {
         self.general.len() + self.paused.len()
     }
 
     /// False if it took the place of another that was still in force.
-    fn add(&mut self, rule: Rule, now: Tick) -> bool {
-        if let Kind::Asked(outage) = rule.kind {
-            self.paused.insert(outage.client, rule);
+    fn add(&mut self, restriction: Restriction, now: Tick) -> bool {
+        if let Kind::Asked(outage) = restriction.kind {
+            self.paused.insert(outage.client, restriction);
             if !outage.is_anonymous {
                 return true;
             }
         }
-        self.general.retain(|old| now < old.until && !rule.takes_the_place_of(old));
-        let has_room = self.general.len() < MAX_RULES_PER_KEY;
+        self.general.retain(|old| now < old.until && !restriction.takes_the_place_of(old));
+        let has_room = self.general.len() < MAX_PER_KEY;
         if !has_room {
             self.general.remove(0);
         }
-        self.general.push(rule);
+        self.general.push(restriction);
         has_room
     }
 }
@@ -155,9 +155,9 @@ impl BackOffs {
         // Telling who calls takes a digest, which is not for under the lock.
         self.table.lock().keys.get(&key)?;
         let (caller, table) = (caller(), self.table.lock());
-        let Rules { general, paused } = table.keys.get(&key)?;
-        let rules = general.iter().chain(paused.get(&caller.client));
-        let found = rules.filter_map(|rule| rule.for_caller(caller, now));
+        let Restrictions { general, paused } = table.keys.get(&key)?;
+        let restrictions = general.iter().chain(paused.get(&caller.client));
+        let found = restrictions.filter_map(|restriction| restriction.for_caller(caller, now));
         found.max_by_key(|back_off| matches!(back_off, BackOff::Always(_)))
     }
 
@@ -168,13 +168,14 @@ impl BackOffs {
     /// Notes that a load with a stale entry behind it has failed. False if there was no room.
     pub(super) fn note_failure(&self, key: u64, caller: Caller, now: Tick) -> bool {
         let Caller { client, is_anonymous, variant } = caller;
-        let is_anothers = |rule: &&Rule| match rule.kind {
+        let is_anothers = |restriction: &&Restriction| match restriction.kind {
             Kind::Failed { variant: theirs, client: Some(other) } => {
-                theirs == variant && other != client && now < rule.until
+                theirs == variant && other != client && now < restriction.until
             }
             _ => false,
         };
-        let count = |rules: &Rules| rules.general.iter().filter(is_anothers).count();
+        let count =
+            |restrictions: &Restrictions| restrictions.general.iter().filter(is_anothers).count();
         let others = self.table.lock().keys.get(&key).map_or(0, count);
         let client = (!is_anonymous && others + 1 < CLIENTS_TO_AGREE).then_some(client);
         self.add(key, &[], Kind::Failed { variant, client }, self.interval, now)
@@ -197,18 +198,19 @@ impl BackOffs {
         if length.is_zero() {
             return true;
         }
-        let (rule, table) = (Rule { until: now.plus(length), kind }, &mut *self.table.lock());
+        let (restriction, table) =
+            (Restriction { until: now.plus(length), kind }, &mut *self.table.lock());
         if table.swept.is_none_or(|swept| now.since(swept) >= SWEEP_EVERY) {
             table.sweep(now);
         }
-        if table.rules >= MAX_RULES {
+        if table.restrictions >= MAX_RESTRICTIONS {
             return false;
         }
-        let rules = table.keys.entry(key).or_default();
-        let (before, has_room) = (rules.len(), rules.add(rule, now));
-        table.rules = (table.rules + rules.len()).saturating_sub(before);
+        let restrictions = table.keys.entry(key).or_default();
+        let (before, has_room) = (restrictions.len(), restrictions.add(restriction, now));
+        table.restrictions = (table.restrictions + restrictions.len()).saturating_sub(before);
         tags.iter().for_each(|&tag| _ = table.tagged.entry(tag).or_default().insert(key));
-        self.all_end.fetch_max(rule.until.offset_from(Tick::ZERO), SeqCst);
+        self.all_end.fetch_max(restriction.until.offset_from(Tick::ZERO), SeqCst);
         has_room
     }
 
@@ -232,17 +234,18 @@ impl BackOffs {
 
 impl Table {
     fn sweep(&mut self, now: Tick) {
-        self.keys.retain(|_, rules| {
-            rules.general.retain(|rule| now < rule.until);
-            rules.paused.retain(|_, rule| now < rule.until);
-            rules.len() > 0
+        self.keys.retain(|_, restrictions| {
+            restrictions.general.retain(|restriction| now < restriction.until);
+            restrictions.paused.retain(|_, restriction| now < restriction.until);
+            restrictions.len() > 0
         });
         self.tagged.retain(|_, keys| {
             keys.retain(|key| self.keys.contains_key(key));
             !keys.is_empty()
         });
         self.keys.shrink_to(self.keys.len() * 2);
-        (self.rules, self.swept) = (self.keys.values().map(Rules::len).sum(), Some(now));
+        (self.restrictions, self.swept) =
+            (self.keys.values().map(Restrictions::len).sum(), Some(now));
     }
 }
 
@@ -314,7 +317,7 @@ mod tests {
         let back_offs = back_offs();
         let hash = |key: u64| key.wrapping_mul(0x9e37_79b9_7f4a_7c15);
         let noted = (0..70_000).filter(|&key| back_offs.note_failure(hash(key), visitor(0), at(0)));
-        assert_eq!(noted.count(), MAX_RULES);
+        assert_eq!(noted.count(), MAX_RESTRICTIONS);
         assert!(back_offs.note_failure(1, visitor(0), at(1000)));
         assert_eq!(back_offs.table.lock().keys.len(), 1);
     }

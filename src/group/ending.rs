@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::{
     Group,
     approval::Approval,
-    decide::Setback,
+    decide::RetryReason,
     flight::Ending,
     flights::Claim,
     local::Part,
@@ -14,12 +14,12 @@ use super::{
     outcome::{Outcome, Unanswered},
     policy::{Rules, Stale},
     shared, shield,
-    turns::Turn,
+    source_limit::Turn,
     wire,
 };
 use crate::{
     body::{Charged, Content},
-    cluster::tier::Permit,
+    cluster::shared_store::StorePermit,
     entry::{Answer, Item, Outage, Share},
     error::Failure,
     peer::{link::Link, message::Message, stream::Stream},
@@ -61,7 +61,7 @@ pub(super) struct Unfinished<P: Rules> {
     pub(super) ran_here: bool,
     pub(super) approval: Option<Approval>,
     /// The right to put the result in the shared store.
-    pub(super) permit: Option<Box<dyn Permit>>,
+    pub(super) permit: Option<Box<dyn StorePermit>>,
     /// The link that the body comes over, unless it comes from the service.
     pub(super) sender: Option<Arc<Link>>,
 }
@@ -107,8 +107,8 @@ impl<P: Rules> Unfinished<P> {
     }
 
     /// Lets those who wait have the stale entry after the soft timeout.
-    pub(super) fn offer_stand_in(&self, is_for_asker: bool) {
-        self.claim.stand_in().inspect(|stand_in| stand_in.offer(self.stale.clone(), is_for_asker));
+    pub(super) fn offer_fallback(&self, is_for_asker: bool) {
+        self.claim.fallback().inspect(|fallback| fallback.offer(self.stale.clone(), is_for_asker));
     }
 
     /// Ends the flight, unless its result is one to share. Returns the leader's own outcome.
@@ -131,14 +131,14 @@ impl<P: Rules> Unfinished<P> {
             Err(Unanswered::Failed(fault, _)) => {
                 let own = || self.group.policy.own_failure(&self.query, &fault.failure);
                 let own = fault.outage.or_else(own).filter(|_| fault.failure != Failure::Busy);
-                let setback = own.map(|outage| Ending::Setback(Setback::Outage(outage)));
-                self.withhold(setback.unwrap_or_else(|| Ending::Failed(fault.clone())));
+                let reason = own.map(|outage| Ending::Retry(RetryReason::Outage(outage)));
+                self.withhold(reason.unwrap_or_else(|| Ending::Failed(fault.clone())));
             }
-            Err(Unanswered::Setback(Setback::Private { remember })) => {
+            Err(Unanswered::Retry(RetryReason::Private { remember })) => {
                 self.keep_private(None, *remember)
             }
-            Err(Unanswered::Setback(setback)) => self.withhold(Ending::Setback(*setback)),
-            Err(Unanswered::Absent) => self.withhold(Ending::Setback(Setback::Missed)),
+            Err(Unanswered::Retry(reason)) => self.withhold(Ending::Retry(*reason)),
+            Err(Unanswered::Absent) => self.withhold(Ending::Retry(RetryReason::Missed)),
         }
         outcome
     }
@@ -159,8 +159,8 @@ impl<P: Rules> Unfinished<P> {
             self.remember_private();
             self.drop_stale();
         }
-        self.withhold(Ending::Setback(
-            outage.map_or(Setback::Private { remember }, Setback::Outage),
+        self.withhold(Ending::Retry(
+            outage.map_or(RetryReason::Private { remember }, RetryReason::Outage),
         ));
     }
 
@@ -185,7 +185,7 @@ impl<P: Rules> Unfinished<P> {
     pub(super) fn withhold(&mut self, ending: Ending<P::Head>) {
         let message = match &ending {
             Ending::Failed(fault) => Some(Message::Failed(fault.clone())),
-            Ending::Setback(setback) => wire::withheld(*setback),
+            Ending::Retry(reason) => wire::withheld(*reason),
             Ending::Shared(_) => None,
         };
         self.lease.take().zip(message).inspect(|(lease, message)| lease.stream.send_last(message));
@@ -312,7 +312,7 @@ impl<P: Rules> Unfinished<P> {
         if self.had_stale || self.stale.is_some() {
             let Group { local, policy, .. } = &*self.group;
             let is_current = local.drop_entry(policy, &self.claim, &self.query);
-            self.permit.take().filter(|_| is_current).into_iter().for_each(Permit::discard);
+            self.permit.take().filter(|_| is_current).into_iter().for_each(StorePermit::discard);
         }
     }
 }

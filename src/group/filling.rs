@@ -16,7 +16,7 @@ use http_body_util::BodyExt;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::{
-    decide::Setback,
+    decide::RetryReason,
     ending::Unfinished,
     flight::Ending,
     local::Part,
@@ -100,7 +100,7 @@ impl<P: Rules> Filling<P> {
             }
             return;
         } else if unapproved.take().is_some() {
-            self.flight.withhold(Ending::Setback(Setback::Unbuffered));
+            self.flight.withhold(Ending::Retry(RetryReason::Unbuffered));
         }
         let group = &self.flight.group;
         let (stall, limits) = (group.settings.load_timeout, group.counters.limits.clone());

@@ -11,15 +11,15 @@ use std::{
 use tokio::{sync::Notify, time::Instant};
 
 use super::{
-    decide::{Route, Setback},
-    stand_in::StandIn,
+    decide::{RetryReason, Upstream},
+    fallback::StaleFallback,
 };
 use crate::{
     body::{Content, Fill, Payload},
     entry::{Answer, Item, Outage, Provenance, Share},
     error::Fault,
     peer::message::Want,
-    removals::{Hashes, Position, Watch},
+    removals::{Hashes, Sequence, Watch},
 };
 
 /// A client's next try can arrive this long before the news that it gave up the last.
@@ -30,7 +30,7 @@ const RETRY_LEAD: Duration = Duration::from_millis(250);
 pub(super) enum Ending<H> {
     Shared(Shared<H>),
     Failed(Fault),
-    Setback(Setback),
+    Retry(RetryReason),
 }
 
 /// A result that waiters may take.
@@ -74,7 +74,7 @@ pub(super) struct Ended<H> {
 /// What a flight is for.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Purpose {
-    pub(super) route: Route,
+    pub(super) upstream: Upstream,
     pub(super) want: Want,
     /// The kind of credentials of the request that started it.
     pub(super) credentials: u8,
@@ -83,8 +83,8 @@ pub(super) struct Purpose {
 impl Purpose {
     /// Whether one lane has no use for both flights.
     pub(super) fn is_like(&self, other: &Self) -> bool {
-        match (self.route, other.route) {
-            (Route::Ask(_), Route::Ask(_)) => self.want == other.want,
+        match (self.upstream, other.upstream) {
+            (Upstream::Ask(_), Upstream::Ask(_)) => self.want == other.want,
             (own, others) => own == others,
         }
     }
@@ -95,7 +95,7 @@ pub(super) struct Flight<H> {
     purpose: Purpose,
     started: Instant,
     /// Present if the group has a soft timeout.
-    stand_in: Option<Arc<StandIn<H>>>,
+    fallback: Option<Arc<StaleFallback<H>>>,
     waiters: AtomicUsize,
     /// How many have ever joined.
     joined: AtomicUsize,
@@ -111,14 +111,14 @@ impl<H> Flight<H> {
     pub(super) fn new(
         watch: Watch,
         purpose: Purpose,
-        stand_in: Option<Arc<StandIn<H>>>,
+        fallback: Option<Arc<StaleFallback<H>>>,
     ) -> Arc<Self> {
         let (waiters, joined, interested, has_lost_one, closed, ended, wake) = Default::default();
         Arc::new(Self {
             watch,
             purpose,
             started: Instant::now(),
-            stand_in,
+            fallback,
             waiters,
             joined,
             interested,
@@ -141,8 +141,8 @@ impl<H> Flight<H> {
         self.purpose
     }
 
-    pub(super) fn stand_in(&self) -> Option<&Arc<StandIn<H>>> {
-        self.stand_in.as_ref()
+    pub(super) fn fallback(&self) -> Option<&Arc<StaleFallback<H>>> {
+        self.fallback.as_ref()
     }
 
     pub(super) fn waiters(&self) -> usize {
@@ -163,7 +163,7 @@ impl<H> Flight<H> {
     }
 
     /// `began` is the position at which the waiter's read began.
-    pub(super) fn join(self: &Arc<Self>, began: Position) -> Waiter<H> {
+    pub(super) fn join(self: &Arc<Self>, began: Sequence) -> Waiter<H> {
         self.waiters.fetch_add(1, SeqCst);
         let is_early = self.ended().is_none();
         let number = self.joined.fetch_add(1, SeqCst) + 1;
@@ -200,7 +200,7 @@ impl<H> Flight<H> {
 
     /// Sends the waiters round again, while the load goes on.
     pub(super) fn release_waiters(&self) {
-        let ending = Ending::Setback(Setback::Missed);
+        let ending = Ending::Retry(RetryReason::Missed);
         self.end(Ended { ending, tags: Hashes::new(), lost_a_tag: false });
         self.wake_waiters();
     }

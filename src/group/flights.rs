@@ -10,23 +10,23 @@ use smallvec::SmallVec;
 use tokio::sync::Notify;
 
 use super::{
+    fallback::StaleFallback,
     flight::{Ended, Ending, Flight, Purpose},
-    slots::Slot,
-    stand_in::StandIn,
+    flight_limit::FlightPermit,
 };
 use crate::{
     body::Charge,
     entry::{Tags, Target},
     error::Failure,
     removals::{
-        Bringing, ByHash, Cause, HashedKey, Hashes, Hashing, Position, Removal, Removals, Validity,
+        Bringing, ByHash, Cause, HashedKey, Hashes, Hashing, Removal, Removals, Sequence, Validity,
         Watch,
     },
     sync::{Mutex, RwLock},
 };
 
 /// The hashes of lanes, the most specific first.
-pub(super) type Lanes = SmallVec<[u64; 3]>;
+pub(super) type CoalescingKeys = SmallVec<[u64; 3]>;
 pub(super) type Candidates<H> = SmallVec<[Arc<Flight<H>>; 2]>;
 
 pub(super) struct Flights<H> {
@@ -47,7 +47,7 @@ struct Table<H> {
 }
 
 impl<H> Table<H> {
-    fn takes(&self, flight: &Flight<H>, began: Position) -> bool {
+    fn takes(&self, flight: &Flight<H>, began: Sequence) -> bool {
         let tags = flight.ended().map_or(&[][..], |ended| &ended.tags);
         // A read may have any result whose load started after it began, whatever came later.
         !flight.is_closed()
@@ -56,23 +56,24 @@ impl<H> Table<H> {
     }
 
     /// Says whether the flight is now in the lane. Unless it `insists`, it yields to an open one.
-    fn file(&mut self, lane: u64, flight: &Arc<Flight<H>>, insists: bool) -> bool {
+    fn file(&mut self, coalescing_key: u64, flight: &Arc<Flight<H>>, insists: bool) -> bool {
         let is_like = |other: &Arc<Flight<H>>| other.purpose().is_like(&flight.purpose());
-        let rival = self.open.get(&lane).and_then(|flights| flights.iter().find(|f| is_like(f)));
+        let rival =
+            self.open.get(&coalescing_key).and_then(|flights| flights.iter().find(|f| is_like(f)));
         if !insists && rival.is_some_and(|rival| self.takes(rival, self.removals.position())) {
             return false;
         }
-        let flights = self.open.entry(lane).or_default();
+        let flights = self.open.entry(coalescing_key).or_default();
         flights.retain(|other| !is_like(other));
         flights.push(flight.clone());
         true
     }
 
-    fn unfile(&mut self, lane: u64, flight: &Arc<Flight<H>>) {
-        if let Some(flights) = self.open.get_mut(&lane) {
+    fn unfile(&mut self, coalescing_key: u64, flight: &Arc<Flight<H>>) {
+        if let Some(flights) = self.open.get_mut(&coalescing_key) {
             flights.retain(|other| !Arc::ptr_eq(other, flight));
             if flights.is_empty() {
-                self.open.remove(&lane);
+                self.open.remove(&coalescing_key);
             }
         }
     }
@@ -102,16 +103,16 @@ impl<H> Flights<H> {
         Locked { flights: self, table: self.table.lock() }
     }
 
-    fn stand_in(&self, watch: &Watch) -> Option<Arc<StandIn<H>>> {
-        self.soft_timeout.map(|timeout| StandIn::new(timeout, watch.clone()))
+    fn fallback(&self, watch: &Watch) -> Option<Arc<StaleFallback<H>>> {
+        self.soft_timeout.map(|timeout| StaleFallback::new(timeout, watch.clone()))
     }
 
     /// Whether a flight's stale entry, which has these tags, is still fit for any read.
-    pub(super) fn can_stand_in(&self, stand_in: &StandIn<H>, tags: &Tags) -> bool {
+    pub(super) fn is_fallback_current(&self, fallback: &StaleFallback<H>, tags: &Tags) -> bool {
         let tags = self.hashing.tags(tags);
         // In this order: the removals are only kept for as long as the flight runs.
-        self.table.lock().removals.check(&stand_in.watch, &tags) == Validity::Current
-            && stand_in.is_offered()
+        self.table.lock().removals.check(&fallback.watch, &tags) == Validity::Current
+            && fallback.is_offered()
     }
 
     pub(super) fn is_idle(&self) -> bool {
@@ -146,13 +147,14 @@ pub(super) struct Locked<'a, H> {
 }
 
 impl<H> Locked<'_, H> {
-    pub(super) fn position(&self) -> Position {
+    pub(super) fn position(&self) -> Sequence {
         self.table.removals.position()
     }
 
-    /// The flights in `lanes` that a read which began at `began` could join.
-    pub(super) fn open(&self, key: &HashedKey, lanes: &[u64], began: Position) -> Candidates<H> {
-        let filed = lanes.iter().filter_map(|lane| self.table.open.get(lane)).flatten();
+    /// The flights in `keys` that a read which began at `began` could join.
+    pub(super) fn open(&self, key: &HashedKey, keys: &[u64], began: Sequence) -> Candidates<H> {
+        let filed =
+            keys.iter().filter_map(|coalescing_key| self.table.open.get(coalescing_key)).flatten();
         let open = filed.filter(|f| f.watch().key.bytes == key.bytes && self.table.takes(f, began));
         open.cloned().collect()
     }
@@ -162,27 +164,29 @@ impl<H> Locked<'_, H> {
         mut self,
         key: HashedKey,
         bringing: Bringing,
-        slot: Option<Slot>,
+        slot: Option<FlightPermit>,
     ) -> Claim<H> {
         let watch = self.table.removals.start(key, bringing);
-        let (flights, stand_in) = (self.flights.clone(), self.flights.stand_in(&watch));
-        Claim { flights, watch, flight: None, lanes: Lanes::new(), slot, stand_in }
+        let (flights, fallback) = (self.flights.clone(), self.flights.fallback(&watch));
+        Claim { flights, watch, flight: None, keys: CoalescingKeys::new(), slot, fallback }
     }
 
-    /// A flight in the first of `lanes`, and in those of the others that have none.
+    /// A flight in the first of `keys`, and in those of the others that have none.
     pub(super) fn start(
         mut self,
         key: HashedKey,
         purpose: Purpose,
-        mut lanes: Lanes,
-        slot: Option<Slot>,
+        mut keys: CoalescingKeys,
+        slot: Option<FlightPermit>,
     ) -> Claim<H> {
         let watch = self.table.removals.start(key, Bringing::Load);
-        let (stand_in, own_lane) = (self.flights.stand_in(&watch), lanes.first().copied());
-        let flight = Flight::new(watch.clone(), purpose, stand_in.clone());
-        lanes.retain(|lane| self.table.file(*lane, &flight, Some(*lane) == own_lane));
+        let (fallback, own_key) = (self.flights.fallback(&watch), keys.first().copied());
+        let flight = Flight::new(watch.clone(), purpose, fallback.clone());
+        keys.retain(|coalescing_key| {
+            self.table.file(*coalescing_key, &flight, Some(*coalescing_key) == own_key)
+        });
         self.table.shared += 1;
-        Claim { flights: self.flights.clone(), watch, flight: Some(flight), lanes, slot, stand_in }
+        Claim { flights: self.flights.clone(), watch, flight: Some(flight), keys, slot, fallback }
     }
 }
 
@@ -205,9 +209,9 @@ pub(super) struct Claim<H> {
     flights: Arc<Flights<H>>,
     watch: Watch,
     flight: Option<Arc<Flight<H>>>,
-    lanes: Lanes,
-    slot: Option<Slot>,
-    stand_in: Option<Arc<StandIn<H>>>,
+    keys: CoalescingKeys,
+    slot: Option<FlightPermit>,
+    fallback: Option<Arc<StaleFallback<H>>>,
 }
 
 impl<H> Claim<H> {
@@ -226,8 +230,8 @@ impl<H> Claim<H> {
     }
 
     /// `None` unless the group has a soft timeout.
-    pub(super) fn stand_in(&self) -> Option<&Arc<StandIn<H>>> {
-        self.stand_in.as_ref()
+    pub(super) fn fallback(&self) -> Option<&Arc<StaleFallback<H>>> {
+        self.fallback.as_ref()
     }
 
     pub(super) fn has_slot(&self) -> bool {
@@ -243,20 +247,20 @@ impl<H> Claim<H> {
     }
 
     /// Lets reads find the flight in one more lane, now that its variant is known.
-    pub(super) fn add_lane(&mut self, lane: u64) {
-        if let Some(flight) = self.flight.as_ref().filter(|_| !self.lanes.contains(&lane))
-            && self.flights.table.lock().file(lane, flight, false)
+    pub(super) fn add_key(&mut self, coalescing_key: u64) {
+        if let Some(flight) = self.flight.as_ref().filter(|_| !self.keys.contains(&coalescing_key))
+            && self.flights.table.lock().file(coalescing_key, flight, false)
         {
-            self.lanes.push(lane);
+            self.keys.push(coalescing_key);
         }
     }
 
     pub(super) fn end(&self, ending: Ending<H>) {
-        self.stand_in.iter().for_each(|stand_in| stand_in.withdraw());
+        self.fallback.iter().for_each(|fallback| fallback.withdraw());
         let Some(flight) = self.flight.as_ref().filter(|f| f.ended().is_none()) else { return };
         let tags = match &ending {
             Ending::Shared(shared) => self.flights.hashing.tags(&shared.item.tags),
-            Ending::Failed(_) | Ending::Setback(_) => Hashes::new(),
+            Ending::Failed(_) | Ending::Retry(_) => Hashes::new(),
         };
         // Under the lock, so that each waiter's tags are checked either here or when it joins.
         let table = self.flights.table.lock();
@@ -287,7 +291,7 @@ impl<H> Drop for Claim<H> {
         table.removals.end(&self.watch);
         table.removals_charge.set(table.removals.bytes());
         if let Some(flight) = &self.flight {
-            self.lanes.iter().for_each(|&lane| table.unfile(lane, flight));
+            self.keys.iter().for_each(|&coalescing_key| table.unfile(coalescing_key, flight));
             table.shared -= 1;
             if table.shared == 0 {
                 self.flights.drained.notify_waiters();

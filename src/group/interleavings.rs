@@ -9,9 +9,9 @@ use bytes::Bytes;
 use shuttle::{future::block_on, thread};
 
 use super::{
-    decide::{Route, Setback},
+    decide::{RetryReason, Upstream},
     flight::{Ending, Purpose, Shared, SharedBody, Waiter},
-    flights::{Claim, Lanes},
+    flights::{Claim, CoalescingKeys},
     local::{Local, Part},
     policy::Rules,
     settings::Settings,
@@ -85,8 +85,8 @@ impl World {
         if let Some(flight) = flights.open(&key, &[1], began).first() {
             return Ok(flight.join(began));
         }
-        let purpose = Purpose { route: Route::Own, want: Want::Read, credentials: 0 };
-        Err(flights.start(key, purpose, Lanes::from_slice(&[1]), None))
+        let purpose = Purpose { upstream: Upstream::Own, want: Want::Read, credentials: 0 };
+        Err(flights.start(key, purpose, CoalescingKeys::from_slice(&[1]), None))
     }
 
     /// The same steps, in the same order, as `read.rs` and `ending.rs`.
@@ -101,7 +101,7 @@ impl World {
                     _ => {}
                 },
                 Err(claim) if self.stored().is_some() => {
-                    claim.end(Ending::Setback(Setback::Missed))
+                    claim.end(Ending::Retry(RetryReason::Missed))
                 }
                 Err(claim) => return self.load(&claim),
             }

@@ -6,7 +6,7 @@ use tokio::time::{sleep, timeout};
 use tracing::Instrument;
 
 use super::{
-    decide::{Company, Read, Route, Setback},
+    decide::{Coalescing, Read, RetryReason, Upstream},
     ending::{Lease, Unfinished},
     hand_off, load,
     on_disk::{self, FromDisk},
@@ -17,7 +17,7 @@ use super::{
 use crate::{
     cluster::{
         Session,
-        tier::{Fetch, Fetched, Tier, Wanted},
+        shared_store::{Fetch, Fetched, SharedStore, Wanted},
     },
     entry::{Answer, Share},
     error::Failure,
@@ -54,8 +54,8 @@ impl<P: Rules> Leader<P> {
     pub(super) async fn run<L: Load<P>>(
         mut self,
         read: Read,
-        route: Route,
-        company: Company,
+        upstream: Upstream,
+        coalescing: Coalescing,
         owner: Option<Arc<Session>>,
         mut requester: Requester<L>,
     ) -> (Outcome<P, L::Error>, Requester<L>) {
@@ -66,14 +66,14 @@ impl<P: Rules> Leader<P> {
         }
         let span = tracing::debug_span!("flight", group = group.name()).or_current();
         let (flight, limits) = (self.flight.claim.flight().cloned(), group.counters.limits.clone());
-        let turns = group.turns.clone();
+        let source_limit = group.source_limit.clone();
         let work = async move {
             let release = async {
                 let flight = flight?;
                 flight.deserted().await;
                 Box::pin(sleep(DESERTED_FOR)).await;
                 // It may only be queueing, and another load would queue behind it.
-                while !turns.has_free() {
+                while !source_limit.has_free() {
                     Box::pin(sleep(DESERTED_FOR)).await;
                 }
                 limits.add(Limit::DesertedLoad);
@@ -82,13 +82,13 @@ impl<P: Rules> Leader<P> {
             };
             let outcome = tokio::select! {
                 biased;
-                outcome = self.fetch(&read, route, company, owner, &mut requester) => outcome,
+                outcome = self.fetch(&read, upstream, coalescing, owner, &mut requester) => outcome,
                 Some(never) = release => match never {},
             };
             (result::end(self.flight, outcome), requester)
         };
         let work = Box::pin(work.instrument(span));
-        if company != Company::Shared {
+        if coalescing != Coalescing::Shared {
             return work.await;
         }
         tokio::spawn(work).await.unwrap_or_else(|_| (Err(Failure::Panic.into()), Requester::Spent))
@@ -97,20 +97,20 @@ impl<P: Rules> Leader<P> {
     async fn fetch<L: Load<P>>(
         &mut self,
         read: &Read,
-        route: Route,
-        company: Company,
+        upstream: Upstream,
+        coalescing: Coalescing,
         owner: Option<Arc<Session>>,
         requester: &mut Requester<L>,
     ) -> Outcome<P, L::Error> {
-        match (route, owner) {
-            (Route::Ask(_), Some(owner)) => {
-                Box::pin(self.ask(&owner, read.want(), company, requester)).await
+        match (upstream, owner) {
+            (Upstream::Ask(_), Some(owner)) => {
+                Box::pin(self.ask(&owner, read.want(), coalescing, requester)).await
             }
-            (Route::Direct, _) => {
-                let apart = company != Company::Shared && read.want() == Want::Read;
+            (Upstream::Direct, _) => {
+                let apart = coalescing != Coalescing::Shared && read.want() == Want::Read;
                 Box::pin(load::run(&mut self.flight, requester, apart)).await
             }
-            _ => Box::pin(self.own(read, company, requester)).await,
+            _ => Box::pin(self.own(read, coalescing, requester)).await,
         }
     }
 
@@ -118,7 +118,7 @@ impl<P: Rules> Leader<P> {
         &mut self,
         owner: &Session,
         want: Want,
-        company: Company,
+        coalescing: Coalescing,
         requester: &mut Requester<L>,
     ) -> Outcome<P, L::Error> {
         let group = self.flight.group.clone();
@@ -127,12 +127,12 @@ impl<P: Rules> Leader<P> {
             self.flight.part = None;
         }
         let query = group.policy.encode_query(&self.flight.query);
-        let party = match group.policy.seat(&self.flight.query) {
-            Some(seat) => Box::pin(seat.before_asking(owner.hello.run)).await,
+        let batch = match group.policy.ticket(&self.flight.query) {
+            Some(ticket) => Box::pin(ticket.before_asking(owner.hello.run)).await,
             None => None,
         };
-        let (alone, must_lease) = (company == Company::Alone, requester.needs_caller());
-        let ask = Call::Ask(key, Ask { want, alone, must_lease, query, party });
+        let (alone, must_lease) = (coalescing == Coalescing::Alone, requester.needs_caller());
+        let ask = Call::Ask(key, Ask { want, alone, must_lease, query, batch });
         let (asked, stream) = (group.clock.now(), Arc::new(group.call(owner, ask)));
         let (flight, to_owner) = (self.flight.claim.flight().cloned(), Arc::downgrade(&stream));
         let tell_owner = async {
@@ -160,7 +160,7 @@ impl<P: Rules> Leader<P> {
         let reply = tokio::select! {
             biased;
             reply = timeout(group.settings.max_asking(), stream.recv()) => reply,
-            Some(_) = released => return Err(Setback::Missed.into()),
+            Some(_) = released => return Err(RetryReason::Missed.into()),
         };
         let Ok(reply) = reply else {
             group.counters.limits.add(Limit::PeerWait);
@@ -183,7 +183,7 @@ impl<P: Rules> Leader<P> {
         let Ok(outcome) = outcome else {
             tracing::debug!(owner = owner.hello.member, "the owner gave no answer");
             group.counters.add(Count::PeerError);
-            return Err(Setback::MemberLost(owner.hello.run).into());
+            return Err(RetryReason::MemberLost(owner.hello.run).into());
         };
         // The owner may know that this node's copy is no longer fit to fall back on.
         self.flight.stale = None;
@@ -215,11 +215,11 @@ impl<P: Rules> Leader<P> {
     async fn own<L: Load<P>>(
         &mut self,
         read: &Read,
-        company: Company,
+        coalescing: Coalescing,
         requester: &mut Requester<L>,
     ) -> Outcome<P, L::Error> {
         let group = self.flight.group.clone();
-        self.flight.offer_stand_in(false);
+        self.flight.offer_fallback(false);
         if let Some(answer) = self.try_disk(read).await {
             return Ok(answer);
         }
@@ -229,9 +229,9 @@ impl<P: Rules> Leader<P> {
                 return Ok(answer);
             }
         }
-        if let Some(tier) = &group.tier
+        if let Some(shared_store) = &group.shared_store
             && !group.policy.is_bulk(&self.flight.claim.key().bytes)
-            && let Some(answer) = Box::pin(self.try_tier(&**tier, read, company)).await
+            && let Some(answer) = Box::pin(self.try_tier(&**shared_store, read, coalescing)).await
         {
             return Ok(answer);
         }
@@ -246,7 +246,7 @@ impl<P: Rules> Leader<P> {
         let Unfinished { group, query, .. } = &self.flight;
         if !read.accepts(group.policy.standing(query, &entry.item, group.clock.now())) {
             self.flight.stale = Some(entry);
-            self.flight.offer_stand_in(false);
+            self.flight.offer_fallback(false);
             return None;
         }
         let mut answer = entry.answer(Share::Store);
@@ -284,9 +284,9 @@ impl<P: Rules> Leader<P> {
     /// Answers from the shared store, or leaves the flight ready to load.
     async fn try_tier(
         &mut self,
-        tier: &dyn Tier,
+        shared_store: &dyn SharedStore,
         read: &Read,
-        company: Company,
+        coalescing: Coalescing,
     ) -> Option<Answer<P::Head>> {
         let (group, query) = (self.flight.group.clone(), self.flight.query.clone());
         let deadline = group.clock.now().plus(group.settings.max_load());
@@ -300,8 +300,10 @@ impl<P: Rules> Leader<P> {
         };
         let (mut wanted, mut newest) = (Wanted { name, is_guess: true }, 0);
         for attempt in 1..=MAX_FETCHES {
-            let lock = (company == Company::Shared && attempt < MAX_FETCHES).then_some(newest);
-            let Some(fetched) = self.fetch_in_turn(tier, &mut wanted, lock, deadline).await else {
+            let lock =
+                (coalescing == Coalescing::Shared && attempt < MAX_FETCHES).then_some(newest);
+            let Some(fetched) = self.fetch_in_turn(shared_store, &mut wanted, lock, deadline).await
+            else {
                 group.counters.add(Count::RedisError);
                 return None;
             };
@@ -324,7 +326,7 @@ impl<P: Rules> Leader<P> {
     /// Waits while another node loads the key, unless that is hopeless or takes until `deadline`.
     async fn fetch_in_turn(
         &self,
-        tier: &dyn Tier,
+        shared_store: &dyn SharedStore,
         wanted: &mut Wanted,
         mut lock: Option<u64>,
         deadline: Tick,
@@ -332,7 +334,7 @@ impl<P: Rules> Leader<P> {
         let Unfinished { group, claim, .. } = &self.flight;
         let (members, mut pause) = (&group.node().members, FIRST_LOCK_POLL);
         loop {
-            let holder = match tier.fetch(&claim.key().bytes, wanted, lock).await {
+            let holder = match shared_store.fetch(&claim.key().bytes, wanted, lock).await {
                 Fetch::Varies(like) if wanted.is_guess => {
                     let name = group.policy.variant_name_for(&self.flight.query, Some(like));
                     *wanted = Wanted { name, is_guess: false };
@@ -351,7 +353,7 @@ impl<P: Rules> Leader<P> {
                 group.counters.limits.add(Limit::RedisLock);
                 lock = None;
             } else {
-                group.leave_party(&self.flight.query);
+                group.leave_batch(&self.flight.query);
                 sleep(pause.min(left)).await;
                 pause = (pause * 2).min(LAST_LOCK_POLL);
             }

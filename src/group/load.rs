@@ -6,13 +6,13 @@ use futures::{FutureExt, future::OptionFuture};
 use tokio::time::timeout;
 
 use super::{
-    Tether,
+    CallerBound,
     approval::Approval,
-    decide::Setback,
+    decide::RetryReason,
     ending::Unfinished,
     outcome::{Asker, Outcome, Requester, Unanswered},
     policy::{Load, Prepared, Rules},
-    turns::{Turn, Turns},
+    source_limit::{SourceLimit, Turn},
     wire,
 };
 use crate::{
@@ -34,7 +34,7 @@ pub(super) struct Running {
     pub(super) flight: usize,
     pub(super) is_batch: bool,
     /// The id of its group's turns.
-    pub(super) turns: usize,
+    pub(super) source_limit: usize,
     pub(super) turn: Turn,
 }
 
@@ -53,13 +53,17 @@ pub(super) fn running_as<F: Future>(
     RUNNING.scope(load, work)
 }
 
-/// Runs `batch` as one load, once it has one of `turns`.
+/// Runs `batch` as one load, once it has one of `source_limit`.
 pub(crate) async fn as_batch<T>(
-    turns: &Turns,
+    source_limit: &SourceLimit,
     batch: impl Future<Output = T>,
 ) -> Result<T, Failure> {
-    let running =
-        Running { flight: 0, is_batch: true, turns: turns.id(), turn: turns.take().await? };
+    let running = Running {
+        flight: 0,
+        is_batch: true,
+        source_limit: source_limit.id(),
+        turn: source_limit.take().await?,
+    };
     Ok(running_as(Some(running), batch).await)
 }
 
@@ -75,7 +79,7 @@ pub(super) async fn run<P: Rules, L: Load<P>>(
         Requester::Caller(mut load) => {
             let failed = |error| Unanswered::Failed(L::describe(&error), Some(error));
             let (stale, mut approval) = (flight.stale_for_load(), load.take_approval());
-            let (tether, is_batched) = (load.tether(), load.is_batched());
+            let (caller_bound, is_batched) = (load.caller_bound(), load.is_batched());
             // Boxed here, or each future around it would copy it.
             let load = Box::pin(load.run(stale, apart));
             let load = async {
@@ -83,9 +87,9 @@ pub(super) async fn run<P: Rules, L: Load<P>>(
                     biased;
                     loaded = load => return loaded.map_err(failed),
                     Some(()) = OptionFuture::from(approval.as_mut().map(Approval::caller_left)) => {}
-                    Some(()) = OptionFuture::from(tether.as_ref().map(Tether::caller_left)) => {}
+                    Some(()) = OptionFuture::from(caller_bound.as_ref().map(CallerBound::caller_left)) => {}
                 }
-                Err(Setback::Abandoned.into())
+                Err(RetryReason::Abandoned.into())
             };
             let timed = !apart || flight.claim.has_slot();
             let outcome = supervise(flight, timed, is_batched, load).await;
@@ -97,11 +101,11 @@ pub(super) async fn run<P: Rules, L: Load<P>>(
                 supervise(flight, true, is_batched, load.map(|loaded| Ok(loaded?))).await
             }
             None => {
-                flight.group.leave_party(&flight.query);
+                flight.group.leave_batch(&flight.query);
                 let leased =
                     Box::pin(timeout(flight.group.settings.max_load(), lease(flight, &asker)));
                 // The lease passes to the next waiter.
-                leased.await.unwrap_or(Err(Lost)).unwrap_or(Err(Setback::Abandoned.into()))
+                leased.await.unwrap_or(Err(Lost)).unwrap_or(Err(RetryReason::Abandoned.into()))
             }
         },
     }?;
@@ -126,11 +130,11 @@ async fn supervise<P: Rules, E>(
     is_batched: bool,
     load: impl Future<Output = Outcome<P, E>>,
 ) -> Outcome<P, E> {
-    flight.offer_stand_in(true);
+    flight.offer_fallback(true);
     let group = &flight.group;
     if !is_batched {
-        group.leave_party(&flight.query);
-        flight.turn = group.turns.take().await?;
+        group.leave_batch(&flight.query);
+        flight.turn = group.source_limit.take().await?;
     }
     flight.ran_here = true;
     group.counters.add(Count::Load);
@@ -138,7 +142,7 @@ async fn supervise<P: Rules, E>(
     let running = Running {
         flight: flight.claim.flight_id(),
         is_batch: false,
-        turns: group.turns.id(),
+        source_limit: group.source_limit.id(),
         turn: flight.turn.clone(),
     };
     let load = AssertUnwindSafe(running_as(Some(running), load)).catch_unwind();
@@ -152,7 +156,7 @@ async fn supervise<P: Rules, E>(
     };
     group.counters.load_latency.record(start, group.clock.now());
     match &outcome {
-        Err(Unanswered::Setback(_)) => group.counters.not_stored(Reason::Abandoned),
+        Err(Unanswered::Retry(_)) => group.counters.not_stored(Reason::Abandoned),
         Err(_) => group.counters.not_stored(Reason::Failed),
         Ok(_) => {}
     }
@@ -186,7 +190,7 @@ async fn lease<P: Rules, E>(
     (flight.sender, flight.leased_to) = (Some(stream.link().clone()), Some(stream.clone()));
     match wire::outcome(group, stream, stream.recv().await?, granted).await? {
         Err(Unanswered::Failed(Fault { failure: Failure::Timeout, .. }, _))
-        | Err(Unanswered::Absent | Unanswered::Setback(Setback::Unreadable)) => Err(Lost),
+        | Err(Unanswered::Absent | Unanswered::Retry(RetryReason::Unreadable)) => Err(Lost),
         outcome => Ok(outcome),
     }
 }

@@ -9,13 +9,13 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     back_off::BackOffs,
+    flight_limit::FlightLimit,
     flights::{Claim, Flights},
     on_disk::OnDisk,
     policy::{Fit, Rules},
     private_keys::PrivateKeys,
     private_kinds::PrivateKinds,
     settings::Settings,
-    slots::Slots,
 };
 use crate::{
     body::{Budget, Charge, Charged},
@@ -33,7 +33,7 @@ const FRAMING: usize = 1024;
 pub(super) struct Local<P: Rules> {
     pub(super) store: Arc<Storage<P::Head>>,
     pub(super) flights: Arc<Flights<P::Head>>,
-    pub(super) slots: Slots,
+    pub(super) flight_limit: FlightLimit,
     pub(super) budget: Arc<Budget>,
     pub(super) private_keys: PrivateKeys,
     pub(super) private_kinds: PrivateKinds,
@@ -90,7 +90,7 @@ impl<P: Rules> Local<P> {
         Self {
             store: Storage::new(settings.sizing(), settings.store.clone(), listener).into(),
             flights: Flights::new(removals, budget.charge(0), settings.soft_timeout),
-            slots: Slots::new(settings.max_loads),
+            flight_limit: FlightLimit::new(settings.max_loads),
             budget,
             private_keys: PrivateKeys::default(),
             private_kinds: PrivateKinds::default(),
@@ -166,11 +166,18 @@ impl<P: Rules> Local<P> {
         let on_disk = self.on_disk.as_ref().filter(|_| part == Part::Owned).map(|on_disk| {
             (
                 on_disk,
-                on_disk.filing(policy, &entry.item, is_kept.then(|| entry.content()).as_ref(), now),
+                on_disk.disk_write(
+                    policy,
+                    &entry.item,
+                    is_kept.then(|| entry.content()).as_ref(),
+                    now,
+                ),
             )
         });
         let insert = || {
-            on_disk.into_iter().for_each(|(to, filing)| to.disk.write(&to.group, key, filing));
+            on_disk
+                .into_iter()
+                .for_each(|(to, disk_write)| to.disk.write(&to.group, key, disk_write));
             self.store.insert(entry, weight, part == Part::Hot, room, now, replaces)
         };
         let stored = claim.if_current(&tags, insert).map(drop);

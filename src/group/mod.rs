@@ -4,10 +4,14 @@
 
 mod approval;
 mod back_off;
+mod batch;
+mod caller_bound;
 mod decide;
 mod ending;
+mod fallback;
 mod filling;
 mod flight;
+mod flight_limit;
 mod flights;
 mod hand_off;
 #[cfg(test)]
@@ -17,7 +21,6 @@ mod load;
 mod local;
 mod on_disk;
 mod outcome;
-mod party;
 mod policy;
 mod private_keys;
 mod private_kinds;
@@ -29,10 +32,7 @@ mod shared;
 mod sharing;
 mod shield;
 mod signal;
-mod slots;
-mod stand_in;
-mod tether;
-mod turns;
+mod source_limit;
 mod waiting;
 mod wire;
 mod write;
@@ -48,25 +48,25 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 
 #[cfg(feature = "reqwest-middleware")]
-pub(crate) use self::tether::Remote;
+pub(crate) use self::caller_bound::Remote;
 pub(crate) use self::{
     approval::{Approval, Approver},
+    batch::{ArrivingBatches, Batch, BatchTicket},
+    caller_bound::{CallerBound, caller_bound},
     decide::Read,
     load::as_batch,
     outcome::Requester,
-    party::{Parties, Party, Seat},
     policy::{Fit, Load, NoLoad, OwnerLoad, Prepared, Rules, Stale},
-    private_kinds::{Lesson, Straight},
+    private_kinds::{Observation, Prediction},
     settings::Settings,
-    tether::{Tether, tether},
-    turns::Turns,
+    source_limit::SourceLimit,
 };
 use self::{back_off::Caller, local::Local, on_disk::OnDisk};
 use crate::{
     body::Budget,
     cluster::{
         AnyGroup, Cluster, Node, Session,
-        tier::{Pushed, Tier},
+        shared_store::{Pushed, SharedStore},
     },
     entry::{Effect, Target},
     error::{ConfigError, WriteError},
@@ -86,9 +86,9 @@ pub struct Group<P: Rules> {
     pub(crate) policy: P,
     pub(crate) counters: Counters,
     pub(crate) settings: Settings,
-    pub(crate) turns: Arc<Turns>,
+    pub(crate) source_limit: Arc<SourceLimit>,
     local: Local<P>,
-    tier: Option<Arc<dyn Tier>>,
+    shared_store: Option<Arc<dyn SharedStore>>,
     /// Weak, because a loader holds the layer and so this group.
     loader: Mutex<Option<Weak<dyn OwnerLoad<P>>>>,
 }
@@ -111,8 +111,8 @@ impl<P: Rules> Group<P> {
             });
         let group = Arc::new_cyclic(|me: &Weak<Self>| Self {
             name: Bytes::copy_from_slice(name.as_bytes()),
-            tier: cluster
-                .tiers()
+            shared_store: cluster
+                .shared_stores()
                 .filter(|_| settings.shared)
                 .map(|t| t.for_group(name, me.clone())),
             local: Local::new(
@@ -122,7 +122,7 @@ impl<P: Rules> Group<P> {
                 policy.listener(),
                 on_disk,
             ),
-            turns: Turns::new(settings.concurrent_loads, counters.limits.clone()),
+            source_limit: SourceLimit::new(settings.concurrent_loads, counters.limits.clone()),
             loader: Mutex::new(None),
             cluster: cluster.for_group(),
             clock,
@@ -153,7 +153,7 @@ impl<P: Rules> Group<P> {
 
     /// Whether all its entries were loaded by this very process, and are nowhere else.
     pub(crate) fn is_isolated(&self) -> bool {
-        self.tier.is_none() && self.node().invalidations.has_nobody_to_tell()
+        self.shared_store.is_none() && self.node().invalidations.has_nobody_to_tell()
     }
 
     pub(crate) fn budget(&self) -> &Arc<Budget> {
@@ -176,20 +176,20 @@ impl<P: Rules> Group<P> {
     }
 
     /// The lane that any read of this variant looks in.
-    fn lane_of(&self, key: &HashedKey, variant: &P::Variant) -> u64 {
+    fn coalescing_key(&self, key: &HashedKey, variant: &P::Variant) -> u64 {
         self.local.flights.hashing().of((key.hash, variant))
     }
 
     /// For a read that is about to wait for something else than its own load.
-    fn leave_party(&self, query: &P::Query) {
-        self.policy.seat(query).inspect(|seat| seat.give_up());
+    fn leave_batch(&self, query: &P::Query) {
+        self.policy.ticket(query).inspect(|ticket| ticket.give_up());
     }
 
     /// Who makes a request, as back-offs tell callers apart.
     fn caller(&self, key: &HashedKey, query: &P::Query, variant: &P::Variant) -> Caller {
         let (client, is_anonymous) =
             (self.policy.client(query), self.policy.credentials(query) == 0);
-        Caller { client, is_anonymous, variant: self.lane_of(key, variant) }
+        Caller { client, is_anonymous, variant: self.coalescing_key(key, variant) }
     }
 
     fn call(&self, peer: &Session, call: Call) -> Stream {
@@ -204,9 +204,9 @@ impl<P: Rules> Group<P> {
     /// Whether the barrier covers all that could have removed `key`, so that what `peer` sends for
     /// it may be stored. A member of the first release does not follow the shared store for others.
     async fn may_keep_from(&self, peer: &Session, key: &[u8]) -> bool {
-        let Some(tier) = &self.tier else { return true };
-        tier.follow(key).await;
-        !peer.hello.is_first_release() || !tier.has_outside_writers()
+        let Some(shared_store) = &self.shared_store else { return true };
+        shared_store.follow(key).await;
+        !peer.hello.is_first_release() || !shared_store.has_outside_writers()
     }
 
     /// Bounds an exchange with a member, which may answer pings and still be stuck.
@@ -245,12 +245,12 @@ impl<P: Rules> AnyGroup for Group<P> {
         Box::pin(self.local.empty_memory())
     }
 
-    fn owe(&self, targets: &[Target]) {
-        self.tier.iter().for_each(|tier| tier.owe(targets));
+    fn queue_retry(&self, targets: &[Target]) {
+        self.shared_store.iter().for_each(|shared_store| shared_store.queue_retry(targets));
     }
 
-    fn may_owe(&self) -> bool {
-        self.tier.as_ref().is_none_or(|tier| tier.may_owe())
+    fn may_have_retries(&self) -> bool {
+        self.shared_store.as_ref().is_none_or(|shared_store| shared_store.may_have_retries())
     }
 
     fn serve(self: Arc<Self>, session: &Arc<Session>, stream: Stream, call: Call) {

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     body::{Charge, Charged, Content},
-    cluster::disk::{Disk, Filing, Recalled, Room},
+    cluster::disk::{Disk, DiskHit, DiskWrite, Room},
     entry::Item,
     stats::{Count, Limit, LimitCounts},
     store::Entry,
@@ -41,13 +41,13 @@ pub(super) struct OnDisk {
 
 impl OnDisk {
     /// With no `content`, the entry is not kept, and only replaces older ones.
-    pub(super) fn filing<P: Rules>(
+    pub(super) fn disk_write<P: Rules>(
         &self,
         policy: &P,
         item: &Item<P::Head>,
         content: Option<&Content>,
         now: Tick,
-    ) -> Filing {
+    ) -> DiskWrite {
         let room = content.map_or(Room::No, |content| self.disk.room_for(content.data.len()));
         if room == Room::Behind {
             self.limits.add(Limit::DiskBacklog);
@@ -55,7 +55,7 @@ impl OnDisk {
         let kept = content.filter(|_| room == Room::Yes).and_then(|content| {
             shared::pack(policy, item, content, now, |parts| self.disk.join(parts)).ok()
         });
-        Filing {
+        DiskWrite {
             variant: policy.variant_name(&item.head),
             varies_on: policy.varies_on(&item.head),
             max_variants: self.max_variants,
@@ -77,9 +77,9 @@ pub(super) async fn find<P: Rules>(
     for is_guess in [true, false].into_iter().take(variants) {
         let variant = policy.variant_name_for(query, like.take());
         let _while_it_is_read = reserve(group, disk.length(name, key, &variant, is_guess)).await?;
-        if let Some(tier) = &group.tier {
-            tier.follow(key).await;
-            if !tier.is_following(key) {
+        if let Some(shared_store) = &group.shared_store {
+            shared_store.follow(key).await;
+            if !shared_store.is_following(key) {
                 break;
             }
         }
@@ -114,7 +114,7 @@ async fn reserve<P: Rules>(group: &Group<P>, length: usize) -> Option<Charge> {
 
 fn unpack<P: Rules>(
     group: &Group<P>,
-    Recalled { kept, expired, is_old }: Recalled,
+    DiskHit { kept, expired, is_old }: DiskHit,
 ) -> Option<(Entry<P::Head>, bool)> {
     let mut entry = shared::unpack(group, &kept)?;
     entry.item.life = expired.into_iter().fold(entry.item.life, |life, at| life.expired_by(at));

@@ -8,7 +8,7 @@ use std::{
 use tokio::time::Instant;
 
 use super::{
-    decide::Setback,
+    decide::RetryReason,
     policy::{Load, Rules},
 };
 use crate::{
@@ -44,8 +44,9 @@ impl<L> Requester<L> {
     where
         L: Load<P>,
     {
-        let tether = if let Self::Caller(load) = self { load.tether() } else { None };
-        let left = tether.and_then(|tether| Some(tether.deadline?.duration_since(Instant::now())));
+        let caller_bound = if let Self::Caller(load) = self { load.caller_bound() } else { None };
+        let left = caller_bound
+            .and_then(|caller_bound| Some(caller_bound.deadline?.duration_since(Instant::now())));
         left.map_or(Duration::MAX, |left| left - left / 10)
     }
 }
@@ -68,13 +69,13 @@ pub(crate) enum Unanswered<E> {
     Failed(Fault, Option<E>),
     /// A peek found nothing, or a refresh had nothing to do.
     Absent,
-    Setback(Setback),
+    Retry(RetryReason),
 }
 
 impl<E> Unanswered<E> {
     /// The failure of others' requests, if that is all that this read gets.
     pub(crate) fn outage(&self) -> Option<Outage> {
-        if let Self::Setback(Setback::Outage(outage)) = self { Some(*outage) } else { None }
+        if let Self::Retry(RetryReason::Outage(outage)) = self { Some(*outage) } else { None }
     }
 
     /// For a read with a request of its own, which ends in an answer or a failure.
@@ -86,9 +87,9 @@ impl<E> Unanswered<E> {
     }
 }
 
-impl<E> From<Setback> for Unanswered<E> {
-    fn from(setback: Setback) -> Self {
-        Self::Setback(setback)
+impl<E> From<RetryReason> for Unanswered<E> {
+    fn from(reason: RetryReason) -> Self {
+        Self::Retry(reason)
     }
 }
 

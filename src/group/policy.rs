@@ -5,12 +5,12 @@ use std::{hash::Hash, sync::Arc};
 use bytes::Bytes;
 use futures::future::BoxFuture;
 
-use super::{Seat, Tether, approval::Approval};
+use super::{BatchTicket, CallerBound, approval::Approval};
 use crate::{
     body::Content,
     entry::{Answer, Item, Outage},
     error::{BoxError, Failure, Fault},
-    peer::message::PartyMark,
+    peer::message::BatchMark,
     store::{Entry, Listener},
     time::{Standing, Tick},
 };
@@ -54,8 +54,8 @@ pub trait Rules: Send + Sync + Sized + 'static {
     }
 
     /// Whether `item` may stand in for a failed load.
-    fn covers_error(&self, _query: &Self::Query, item: &Item<Self::Head>, now: Tick) -> bool {
-        item.life.covers_error(now)
+    fn is_usable_on_error(&self, _query: &Self::Query, item: &Item<Self::Head>, now: Tick) -> bool {
+        item.life.is_usable_on_error(now)
     }
 
     /// Whether a load that is given this entry may answer with the entry's own body.
@@ -122,17 +122,17 @@ pub trait Rules: Send + Sync + Sized + 'static {
     }
 
     /// Whether a stale entry may stand in for a response that says this.
-    fn can_be_covered(&self, _outage: &Outage) -> bool {
+    fn allows_stale(&self, _outage: &Outage) -> bool {
         true
     }
 
     /// The read's place among those that are to be loaded together.
-    fn seat<'a>(&self, _query: &'a Self::Query) -> Option<&'a Seat> {
+    fn ticket<'a>(&self, _query: &'a Self::Query) -> Option<&'a BatchTicket> {
         None
     }
 
     /// Gives such a place to a peer's read.
-    fn give_seat(&self, _query: &mut Self::Query, _mark: PartyMark) {}
+    fn give_ticket(&self, _query: &mut Self::Query, _mark: BatchMark) {}
 
     /// Who is told of the entries that leave the store.
     fn listener(&self) -> Listener<Self::Head> {
@@ -178,7 +178,7 @@ pub(crate) trait Load<P: Rules>: Send + 'static {
     }
 
     /// Present if the caller itself does the work.
-    fn tether(&self) -> Option<Tether> {
+    fn caller_bound(&self) -> Option<CallerBound> {
         None
     }
 

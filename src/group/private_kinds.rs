@@ -22,7 +22,7 @@ const WARY_FOR: [Duration; 2] = [Duration::from_secs(600), Duration::from_secs(2
 
 /// What one result says about its kind.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Lesson {
+pub(crate) enum Observation {
     Private,
     /// For a key that was known to be private, which says nothing about others.
     PrivateAgain,
@@ -54,7 +54,7 @@ pub(super) struct PrivateKinds(Mutex<Tables>);
 
 /// A request on its way straight to the service.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Straight {
+pub(crate) struct Prediction {
     key: u64,
 }
 
@@ -73,7 +73,7 @@ impl PrivateKinds {
         std::mem::replace(&mut tables.under_way[key as usize % UNDER_WAY], key) != key
     }
 
-    fn learn(&self, id: u64, lesson: Lesson, key: Option<u64>, now: Tick) {
+    fn learn(&self, id: u64, observation: Observation, key: Option<u64>, now: Tick) {
         let Tables { kinds, under_way } = &mut *self.0.lock();
         if let Some(slot) = key
             .and_then(|key| under_way.get_mut(key as usize % UNDER_WAY))
@@ -86,22 +86,23 @@ impl PrivateKinds {
         let kind = &mut kinds[id as usize % KINDS];
         if kind.id != id
             && now >= kind.wary_until
-            && (lesson == Lesson::Private || kind.streak == 0)
+            && (observation == Observation::Private || kind.streak == 0)
         {
             *kind = new;
         }
-        match lesson {
+        match observation {
             _ if kind.id != id => {}
-            Lesson::Private | Lesson::PrivateAgain if now >= kind.wary_until => {
-                kind.streak = kind.streak.saturating_add((lesson == Lesson::Private).into());
+            Observation::Private | Observation::PrivateAgain if now >= kind.wary_until => {
+                kind.streak =
+                    kind.streak.saturating_add((observation == Observation::Private).into());
                 kind.last_private = now;
             }
-            Lesson::Shared(end) => {
+            Observation::Shared(end) => {
                 let until = end.clamp(now.plus(WARY_FOR[0]), now.plus(WARY_FOR[1]));
                 *kind = Kind { wary_until: until.max(kind.wary_until), ..new };
             }
-            Lesson::Doubt => kind.streak = 0,
-            Lesson::Private | Lesson::PrivateAgain | Lesson::Nothing => {}
+            Observation::Doubt => kind.streak = 0,
+            Observation::Private | Observation::PrivateAgain | Observation::Nothing => {}
         }
     }
 }
@@ -116,13 +117,13 @@ impl<P: Rules> Group<P> {
     }
 
     /// `None` unless the request's kind is private, and a read would have nothing to add.
-    pub(crate) fn go_straight(
+    pub(crate) fn predict_private(
         &self,
         kind: u64,
         key: &[u8],
         is_known_private: bool,
         now: Tick,
-    ) -> Option<Straight> {
+    ) -> Option<Prediction> {
         let (local, settings) = (&self.local, &self.settings);
         let is_plain = local.private_kinds.is_private(kind, now)
             && settings.concurrent_loads.is_none()
@@ -132,10 +133,16 @@ impl<P: Rules> Group<P> {
             && local.store.variants(key).is_empty()
             && local.on_disk.as_ref().is_none_or(|on| on.disk.count(&on.group, key) == 0);
         let key = is_plain.then(|| local.flights.hashing().of(key))?;
-        (local.private_kinds.start(key) || is_known_private).then_some(Straight { key })
+        (local.private_kinds.start(key) || is_known_private).then_some(Prediction { key })
     }
 
-    pub(crate) fn learn(&self, kind: u64, lesson: Lesson, request: Option<Straight>, now: Tick) {
-        self.local.private_kinds.learn(kind, lesson, request.map(|request| request.key), now);
+    pub(crate) fn learn(
+        &self,
+        kind: u64,
+        observation: Observation,
+        request: Option<Prediction>,
+        now: Tick,
+    ) {
+        self.local.private_kinds.learn(kind, observation, request.map(|request| request.key), now);
     }
 }

@@ -4,7 +4,7 @@
 //! 2. The read looks in the store, and then at the open flights, and takes the next [`Step`].
 //! 3. If it leads a flight, `lead.rs` gets the result and `result.rs` shares and stores it. If it
 //!    waits for one, [`judge`] says whether the result is for it.
-//! 4. After a [`Setback`] it goes round again, in the state that [`Read::after`] gives.
+//! 4. After a [`RetryReason`] it goes round again, in the state that [`Read::after`] gives.
 
 use std::{sync::Arc, time::Duration};
 
@@ -15,17 +15,20 @@ use tokio::time::timeout;
 
 use super::{
     Group,
-    decide::{Company, Known, Lane, Offer, Open, Owner, Read, Route, Setback, Step, judge},
+    decide::{
+        Coalescing, CoalescingScope, Known, Offer, Open, Owner, Read, RetryReason, Step, Upstream,
+        judge,
+    },
     ending::Unfinished,
+    fallback::StaleFallback,
     flight::{Ending, Purpose, Waiter},
-    flights::{Claim, Lanes},
+    flight_limit::FlightPermit,
+    flights::{Claim, CoalescingKeys},
     lead::Leader,
     load::running,
     local::{Found, Part},
     outcome::{Asker, Outcome, Requester, Unanswered},
     policy::{Fit, Load, Rules},
-    slots::Slot,
-    stand_in::StandIn,
     waiting::{in_background, wait_for},
 };
 use crate::{
@@ -34,7 +37,7 @@ use crate::{
     error::Failure,
     peer::message::Want,
     reason::Reason,
-    removals::{Bringing, HashedKey, Position},
+    removals::{Bringing, HashedKey, Sequence},
     stats::{Count, Limit},
     store::Entry,
     time::{Standing, Tick},
@@ -65,7 +68,7 @@ impl<P: Rules> Group<P> {
     ) -> Outcome<P, L::Error> {
         self.node().members.settle().await;
         // A batch may hold the very key that it reads, or wait for another batch that does.
-        let load = running().filter(|load| load.turns == self.turns.id());
+        let load = running().filter(|load| load.source_limit == self.source_limit.id());
         let read = if load.as_ref().is_some_and(|load| load.is_batch) {
             read.alone_from_the_start()
         } else {
@@ -84,7 +87,9 @@ impl<P: Rules> Group<P> {
             owes_refresh: false,
         };
         match load.and_then(|load| load.turn) {
-            Some(turn) => Box::pin(self.turns.lend(&turn, reading.run_and_refresh(read))).await,
+            Some(turn) => {
+                Box::pin(self.source_limit.lend(&turn, reading.run_and_refresh(read))).await
+            }
             None => reading.run_and_refresh(read).await,
         }
     }
@@ -99,11 +104,11 @@ struct Reading<'a, P: Rules, L> {
     /// From then on it starts no other wait.
     deadline: Tick,
     /// The invalidations that its answer must reflect.
-    began: Option<Position>,
+    began: Option<Sequence>,
     /// The last result that it waited for, which shows how the key varies.
     last_head: Option<P::Head>,
     /// The slot that it queued for.
-    slot: Option<Slot>,
+    slot: Option<FlightPermit>,
     is_counted: bool,
     /// It found an entry that is due for a refresh, which cannot run in the background.
     owes_refresh: bool,
@@ -112,7 +117,7 @@ struct Reading<'a, P: Rules, L> {
 /// A [`Step`], with the place in a flight that was taken for it.
 enum Taken<H> {
     Waiter(Waiter<H>),
-    Claim(Claim<H>, Route, Company),
+    Claim(Claim<H>, Upstream, Coalescing),
     Other(Step),
 }
 
@@ -134,18 +139,18 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
     async fn run(&mut self, mut read: Read) -> Outcome<P, L::Error> {
         let Group { policy, counters, .. } = &**self.group;
         loop {
-            let setback = match self.step(&read).await {
+            let reason = match self.step(&read).await {
                 None => continue,
-                Some(Err(Unanswered::Setback(setback))) if self.can_go_on() => setback,
+                Some(Err(Unanswered::Retry(reason))) if self.can_go_on() => reason,
                 Some(outcome) => return outcome,
             };
             let counted = read.is_counted();
-            read = read.after(setback, || policy.client(&self.query)).inspect_err(|last| {
-                if counted && matches!(last, Setback::Outage(_)) {
+            read = read.after(reason, || policy.client(&self.query)).inspect_err(|last| {
+                if counted && matches!(last, RetryReason::Outage(_)) {
                     counters.limits.add(Limit::Probes);
                 }
             })?;
-            read.limit_reached(setback).inspect(|&limit| counters.limits.add(limit));
+            read.limit_reached(reason).inspect(|&limit| counters.limits.add(limit));
         }
     }
 
@@ -166,11 +171,11 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
             Taken::Waiter(waiter) => {
                 drop(found);
                 self.count(Count::Miss);
-                group.leave_party(&self.query);
+                group.leave_batch(&self.query);
                 let interest = read.is_urgent().then(|| waiter.flight().interest()).flatten();
-                let stand_in = self.stand_in(read, waiter.flight().stand_in().cloned(), false);
+                let fallback = self.fallback(read, waiter.flight().fallback().cloned(), false);
                 if let Err(stale) =
-                    wait_for(waiter.ending(), interest, self.asker(), stand_in).await
+                    wait_for(waiter.ending(), interest, self.asker(), fallback).await
                 {
                     return Some(Ok(stale));
                 }
@@ -183,17 +188,17 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
                 }
                 return Some(self.refresh_if_due(read, outcome));
             }
-            Taken::Claim(claim, route, company) => {
+            Taken::Claim(claim, upstream, coalescing) => {
                 let interest = claim.flight().filter(|_| read.is_urgent());
                 let (interest, asker) = (interest.and_then(|f| f.interest()), self.asker());
-                let stand_in = claim.stand_in().filter(|_| !self.requester.needs_caller()).cloned();
-                let stand_in = self.stand_in(read, stand_in, asker.is_some());
-                let leader = self.lead(read, claim, route, company, found, owner)?;
+                let fallback = claim.fallback().filter(|_| !self.requester.needs_caller()).cloned();
+                let fallback = self.fallback(read, fallback, asker.is_some());
+                let leader = self.lead(read, claim, upstream, coalescing, found, owner)?;
                 let requester = std::mem::replace(&mut self.requester, Requester::Spent);
                 let mut run =
-                    Box::pin(leader.run(read.clone(), route, company, session, requester));
+                    Box::pin(leader.run(read.clone(), upstream, coalescing, session, requester));
                 let outcome;
-                (outcome, self.requester) = match wait_for(&mut run, interest, asker, stand_in)
+                (outcome, self.requester) = match wait_for(&mut run, interest, asker, fallback)
                     .await
                 {
                     Ok(ended) => ended,
@@ -214,7 +219,7 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
             (Step::Answer, Some((entry, standing))) => {
                 return Some(Ok(self.answer(entry, *standing)));
             }
-            (Step::StandIn, Some((entry, _))) => {
+            (Step::ServeStale, Some((entry, _))) => {
                 group.counters.limits.add(Limit::BackOff);
                 self.use_entry(entry);
                 return Some(Ok(entry.answer(Share::Fallback)));
@@ -222,7 +227,7 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
             _ => drop(found),
         }
         self.count(Count::Miss);
-        group.leave_party(&self.query);
+        group.leave_batch(&self.query);
         match step {
             Step::AwaitOwner => {
                 let lost = read.lost_owners().unwrap_or_default();
@@ -230,7 +235,7 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
                 None
             }
             Step::Queue => {
-                let queue = timeout(group.settings.load_timeout, group.local.slots.queue());
+                let queue = timeout(group.settings.load_timeout, group.local.flight_limit.queue());
                 self.slot = Box::pin(queue).await.ok().flatten();
                 self.slot.is_none().then(|| self.refuse(Failure::TooManyLoads))
             }
@@ -238,9 +243,9 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
             Step::HoldOff(outage) => {
                 group.counters.limits.add(Limit::BackOff);
                 self.requester = Requester::Spent;
-                Some(Err(Setback::Outage(outage).into()))
+                Some(Err(RetryReason::Outage(outage).into()))
             }
-            Step::Skip | Step::Answer | Step::StandIn | Step::Wait(_) | Step::Lead { .. } => {
+            Step::Skip | Step::Answer | Step::ServeStale | Step::Wait(_) | Step::Lead { .. } => {
                 Some(Err(Unanswered::Absent))
             }
         }
@@ -268,23 +273,23 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
     ) -> Option<Taken<P::Head>> {
         let Group { local, policy, settings, .. } = &**self.group;
         let (credentials, running) = (policy.credentials(&self.query), running());
-        let (lanes, looked_in) = self.lanes(read.lane(), found);
+        let (keys, looked_in) = self.keys(read.coalescing_key(), found);
         // A node that has shut down hears of no removal, so it must not even share a flight.
         let is_private = local.private_keys.contains(self.key.hash, credentials, now)
             || self.group.node().is_closed();
         let caller = || self.group.caller(&self.key, &self.query, &found.variant);
         let back_off = local.back_offs.find(self.key.hash, now, caller);
-        let covers_error = found
+        let is_usable_on_error = found
             .entry
             .as_ref()
-            .is_some_and(|(entry, _)| policy.covers_error(&self.query, &entry.item, now));
+            .is_some_and(|(entry, _)| policy.is_usable_on_error(&self.query, &entry.item, now));
         let slot = self.slot.take();
 
         let flights = local.flights.lock();
         let began = *self.began.get_or_insert(flights.position());
-        let candidates = flights.open(&self.key, &lanes[..looked_in], began);
+        let candidates = flights.open(&self.key, &keys[..looked_in], began);
         let open = candidates.iter().map(|flight| Open {
-            route: flight.purpose().route,
+            upstream: flight.purpose().upstream,
             want: flight.purpose().want,
             has_same_credentials: flight.purpose().credentials == credentials,
             is_full: flight.waiters() >= settings.max_waiters,
@@ -292,28 +297,30 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
         });
         let step = read.next_step(&Known {
             entry: found.entry.as_ref().map(|(_, standing)| *standing),
-            covers_error,
+            is_usable_on_error,
             back_off,
             is_private,
             owner,
             flights: &open.collect::<SmallVec<[_; 2]>>(),
-            has_slot: slot.is_some() || local.slots.has_free(read.is_released()),
+            has_slot: slot.is_some() || local.flight_limit.has_free(read.is_released()),
             is_nested: running.is_some(),
             is_overdue: now >= self.deadline,
         });
         let taken = match step {
             Step::Wait(index) => candidates.get(index).map(|f| Taken::Waiter(f.join(began))),
-            Step::Lead { route, company, takes_slot } => {
-                let take = || local.slots.take(read.is_released());
+            Step::Lead { upstream, coalescing, takes_slot } => {
+                let take = || local.flight_limit.take(read.is_released());
                 let slot = slot.or_else(|| takes_slot.then(take).flatten());
                 let (key, purpose) =
-                    (self.key.clone(), Purpose { route, want: read.want(), credentials });
-                let claim = match company {
+                    (self.key.clone(), Purpose { upstream, want: read.want(), credentials });
+                let claim = match coalescing {
                     _ if takes_slot && slot.is_none() => return None,
-                    Company::Shared => flights.start(key, purpose, lanes, slot),
-                    Company::AloneHere | Company::Alone => flights.claim(key, Bringing::Load, slot),
+                    Coalescing::Shared => flights.start(key, purpose, keys, slot),
+                    Coalescing::AloneHere | Coalescing::Alone => {
+                        flights.claim(key, Bringing::Load, slot)
+                    }
                 };
-                return Some(Taken::Claim(claim, route, company));
+                return Some(Taken::Claim(claim, upstream, coalescing));
             }
             step => Some(Taken::Other(step)),
         };
@@ -323,22 +330,25 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
 
     /// The lanes that a flight of this read would be in, and how many of them the read looks in.
     /// The later ones are for reads that know less about the key than this one.
-    fn lanes(&self, lane: Lane, found: &Found<P>) -> (Lanes, usize) {
+    fn keys(&self, coalescing_key: CoalescingScope, found: &Found<P>) -> (CoalescingKeys, usize) {
         let (group, policy, query) = (self.group, &self.group.policy, &*self.query);
         let learnt = self.last_head.as_ref().map(|head| policy.variant_for(query, Some(head)));
-        let known = group.lane_of(&self.key, learnt.as_ref().unwrap_or(&found.variant));
-        let narrow = || group.local.flights.hashing().of((known, lane, policy.credentials(query)));
-        let mut lanes = match lane {
-            Lane::Probe(_) | Lane::Failing(_) => return (Lanes::from_slice(&[narrow()]), 1),
-            Lane::OwnKind => Lanes::from_slice(&[narrow(), known]),
-            Lane::Anyone => Lanes::from_slice(&[known]),
+        let known = group.coalescing_key(&self.key, learnt.as_ref().unwrap_or(&found.variant));
+        let narrow =
+            || group.local.flights.hashing().of((known, coalescing_key, policy.credentials(query)));
+        let mut keys = match coalescing_key {
+            CoalescingScope::Probe(_) | CoalescingScope::Failing(_) => {
+                return (CoalescingKeys::from_slice(&[narrow()]), 1);
+            }
+            CoalescingScope::OwnKind => CoalescingKeys::from_slice(&[narrow(), known]),
+            CoalescingScope::Anyone => CoalescingKeys::from_slice(&[known]),
         };
-        let looked_in = lanes.len();
+        let looked_in = keys.len();
         if learnt.is_some() || !found.is_empty() {
-            lanes.push(group.lane_of(&self.key, &policy.variant_for(query, None)));
-            lanes.dedup();
+            keys.push(group.coalescing_key(&self.key, &policy.variant_for(query, None)));
+            keys.dedup();
         }
-        (lanes, looked_in)
+        (keys, looked_in)
     }
 
     fn answer(&mut self, entry: &Entry<P::Head>, standing: Standing) -> Answer<P::Head> {
@@ -358,25 +368,26 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
     }
 
     /// Gives the stale entry once a flight has outlasted the soft timeout, if this read may have it.
-    fn stand_in(
+    fn fallback(
         &self,
         read: &Read,
-        stand_in: Option<Arc<StandIn<P::Head>>>,
+        fallback: Option<Arc<StaleFallback<P::Head>>>,
         is_asker: bool,
     ) -> Option<BoxFuture<'static, Option<Answer<P::Head>>>> {
-        let stand_in = stand_in.filter(|_| read.want() == Want::Read)?;
+        let fallback = fallback.filter(|_| read.want() == Want::Read)?;
         let (group, query) = (self.group.clone(), self.query.clone());
         Some(Box::pin(async move {
-            let (offered, Group { local, policy, .. }) = (stand_in.due(is_asker).await, &*group);
+            let (offered, Group { local, policy, .. }) = (fallback.due(is_asker).await, &*group);
             let (now, head) = (group.clock.now(), &offered.item.head);
             let suits = policy.fit(&query, &policy.variant_for(&query, Some(head)), head)
                 == Fit::Yes
-                && local.flights.can_stand_in(&stand_in, &offered.item.tags);
+                && local.flights.is_fallback_current(&fallback, &offered.item.tags);
             // After a soft removal, or for another variant, the store may still have one.
             let stored =
-                || Some(local.find(policy, &stand_in.watch.key.bytes, &query, now).entry?.0);
+                || Some(local.find(policy, &fallback.watch.key.bytes, &query, now).entry?.0);
             let entry = suits.then_some(offered).or_else(stored);
-            let entry = entry.filter(|entry| policy.covers_error(&query, &entry.item, now))?;
+            let entry =
+                entry.filter(|entry| policy.is_usable_on_error(&query, &entry.item, now))?;
             group.counters.limits.add(Limit::SoftTimeout);
             let provenance = Provenance { loaded: true, stale: true, ..Provenance::default() };
             Some(Answer { provenance, ..entry.answer(Share::Fallback) })
@@ -391,9 +402,9 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
                 group.counters.add(Count::Coalesced);
                 return Err(fault.clone().into());
             }
-            Ending::Setback(setback) => {
+            Ending::Retry(reason) => {
                 let leaders = waiter.flight().purpose().credentials;
-                return Err(setback.for_waiter(leaders, policy.credentials(query)).into());
+                return Err(reason.for_waiter(leaders, policy.credentials(query)).into());
             }
         };
         let (item, mut now) = (&shared.item, group.clock.now());
@@ -406,18 +417,18 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
             fit: policy.fit(query, &policy.variant_for(query, Some(&item.head)), &item.head),
             standing: policy.standing(query, item, now),
             has_expired: item.life.expires <= now,
-            covers_error: policy.covers_error(query, item, now),
+            is_usable_on_error: policy.is_usable_on_error(query, item, now),
             is_overtaken: waiter.is_overtaken(),
             outage: shared.outage,
         });
         match verdict {
-            Err(Setback::OtherVariant) => self.last_head = Some(item.head.clone()),
+            Err(RetryReason::OtherVariant) => self.last_head = Some(item.head.clone()),
             // Or the read would find the same flight again, for as long as its body fills.
-            Err(Setback::Missed) => waiter.flight().close(),
+            Err(RetryReason::Missed) => waiter.flight().close(),
             _ => {}
         }
         verdict?;
-        let answer = shared.answer().ok_or(Setback::Unbuffered)?;
+        let answer = shared.answer().ok_or(RetryReason::Unbuffered)?;
         group.counters.add(Count::Coalesced);
         Ok(Answer { provenance: Provenance { coalesced: true, ..answer.provenance }, ..answer })
     }
@@ -427,8 +438,8 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
         &mut self,
         read: &Read,
         claim: Claim<P::Head>,
-        route: Route,
-        company: Company,
+        upstream: Upstream,
+        coalescing: Coalescing,
         found: Found<P>,
         owner: Owner,
     ) -> Option<Leader<P>> {
@@ -441,23 +452,25 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
                 group.local.find(&group.policy, &self.key.bytes, &self.query, group.clock.now());
             let is_usable = now.entry.as_ref().is_some_and(|(_, standing)| read.accepts(*standing));
             if is_usable
-                || company == Company::Shared && found.is_empty() && now.variant != found.variant
+                || coalescing == Coalescing::Shared
+                    && found.is_empty()
+                    && now.variant != found.variant
             {
-                claim.end(Ending::Setback(Setback::Missed));
+                claim.end(Ending::Retry(RetryReason::Missed));
                 return None;
             }
             stale = now.entry.map(|(entry, _)| entry);
         }
         stale.iter().for_each(|entry| group.local.store.count_use(entry));
-        if route == Route::Direct && !self.is_counted {
+        if upstream == Upstream::Direct && !self.is_counted {
             self.is_counted = true;
             group.counters.bypass(Reason::Uncacheable);
         }
         self.count(Count::Miss);
         // A copy must be of what the owner has, or members would give different answers.
-        let part = match (owner, route) {
+        let part = match (owner, upstream) {
             (Owner::Me, _) => Some(Part::Owned),
-            (_, Route::Ask(_)) if read.keeps_copy() => Some(Part::Hot),
+            (_, Upstream::Ask(_)) if read.keeps_copy() => Some(Part::Hot),
             _ => None,
         };
         Some(Leader::new(Unfinished::new(group.clone(), claim, self.query.clone(), stale, part)))

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures::FutureExt;
 
 use super::{
-    decide::Setback,
+    decide::RetryReason,
     ending::Unfinished,
     filling::Filling,
     flight::{Ending, Shared, SharedBody},
@@ -41,12 +41,12 @@ pub(super) fn end<P: Rules, E>(mut flight: Unfinished<P>, outcome: Outcome<P, E>
             let length = source.length().map_or(0, |n| usize::try_from(n).unwrap_or(usize::MAX));
             let Some(charge) = group.local.reserve(length, flight.claim.waiters() > 0) else {
                 answer.provenance.reason = provenance.reason.or(flight.give_up_on_memory(share));
-                flight.withhold(Ending::Setback(Setback::Unbuffered));
+                flight.withhold(Ending::Retry(RetryReason::Unbuffered));
                 return Ok(Answer { body: source, ..answer });
             };
             let filler = Filler::new(source.length(), charge);
             let variant = group.policy.variant_for(&flight.query, Some(&item.head));
-            flight.claim.add_lane(group.lane_of(flight.claim.key(), &variant));
+            flight.claim.add_key(group.coalescing_key(flight.claim.key(), &variant));
             (SharedBody::Filling(filler.fill().clone()), Some((source, filler)))
         }
     };
@@ -78,5 +78,5 @@ pub(super) fn end<P: Rules, E>(mut flight: Unfinished<P>, outcome: Outcome<P, E>
             drop(flight);
         });
     }
-    leaders.ok_or(Setback::Missed.into())
+    leaders.ok_or(RetryReason::Missed.into())
 }

@@ -40,7 +40,7 @@ pub(super) fn ask<P: Rules>(
     let Ok(mut query) = group.policy.decode_query(Bytes::copy_from_slice(&ask.query)) else {
         return group.counters.add(Count::DecodeError);
     };
-    ask.party.into_iter().for_each(|mark| group.policy.give_seat(&mut query, mark));
+    ask.batch.into_iter().for_each(|mark| group.policy.give_ticket(&mut query, mark));
     if reply_at_once(&group, peer, &stream, &key, &query, asked) {
         return;
     }
@@ -103,7 +103,7 @@ async fn read_for_peer<P: Rules>(
             return packed.send_last(&asker.stream).await;
         }
         Ok(Err(_)) => Some(Message::Withheld { remember: true, outage: None }),
-        Err(Unanswered::Setback(setback)) => wire::withheld(setback),
+        Err(Unanswered::Retry(reason)) => wire::withheld(reason),
         Err(Unanswered::Absent) => Some(Message::Absent),
         Err(Unanswered::Failed(
             Fault { failure: Failure::TooManyLoads | Failure::TooManyWaiters, .. },

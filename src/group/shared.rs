@@ -7,7 +7,7 @@ use bytes::{BufMut, Bytes, BytesMut};
 use super::{Group, policy::Rules, wire};
 use crate::{
     body::{Content, Payload},
-    cluster::tier::{Deposit, Kept, Pushed},
+    cluster::shared_store::{EncodedEntry, Pushed, SharedWrite},
     codec::{Malformed, Put, Reader},
     entry::{Answer, Item, Share},
     error::BoxError,
@@ -26,21 +26,21 @@ pub(super) fn pack<P: Rules>(
     content: &Content,
     base: Tick,
     join: impl FnOnce(&[&[u8]]) -> Bytes,
-) -> Result<Kept, BoxError> {
+) -> Result<EncodedEntry, BoxError> {
     let answer = Answer::new(item.clone(), Share::Store, Payload::empty());
     let answer = wire::encode(policy, answer, WireBody::Inline(content.data.clone()), base)?;
-    Ok(Kept { bytes: encode(&answer, content, join), base, ends: item.life.end() })
+    Ok(EncodedEntry { bytes: encode(&answer, content, join), base, ends: item.life.end() })
 }
 
 pub(super) fn deposit<P: Rules>(
     group: &Group<P>,
     item: &Item<P::Head>,
     content: &Content,
-) -> Result<Deposit, BoxError> {
+) -> Result<SharedWrite, BoxError> {
     let kept =
         pack(&group.policy, item, content, group.clock.now(), |parts| parts.concat().into())?;
     let _charge = group.local.budget.charge(kept.bytes.len());
-    Ok(Deposit {
+    Ok(SharedWrite {
         kept,
         variant: group.policy.variant_name(&item.head),
         tags: item.tags.clone(),
@@ -49,7 +49,7 @@ pub(super) fn deposit<P: Rules>(
 }
 
 /// `None` if it does not decode, or if there is no memory for readers to hold its body in.
-pub(super) fn withdraw<P: Rules>(group: &Group<P>, kept: &Kept) -> Option<Entry<P::Head>> {
+pub(super) fn withdraw<P: Rules>(group: &Group<P>, kept: &EncodedEntry) -> Option<Entry<P::Head>> {
     if group.local.budget.reserve(kept.bytes.len()).is_none() {
         group.counters.limits.add(Limit::HeldMemory);
         return None;
@@ -58,7 +58,7 @@ pub(super) fn withdraw<P: Rules>(group: &Group<P>, kept: &Kept) -> Option<Entry<
 }
 
 /// `None` if it does not decode.
-pub(super) fn unpack<P: Rules>(group: &Group<P>, kept: &Kept) -> Option<Entry<P::Head>> {
+pub(super) fn unpack<P: Rules>(group: &Group<P>, kept: &EncodedEntry) -> Option<Entry<P::Head>> {
     let (answer, content) =
         decode(kept.bytes.clone()).inspect_err(|_| group.counters.add(Count::DecodeError)).ok()?;
     let mut item = wire::decode(group, answer, Payload::empty(), kept.base)?.item;

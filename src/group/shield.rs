@@ -1,7 +1,7 @@
 //! What a flight does about a failed load: it starts a back-off, and lets the stale entry stand in.
 
 use super::{
-    decide::Setback,
+    decide::RetryReason,
     ending::Unfinished,
     outcome::{Outcome, Unanswered},
     policy::Rules,
@@ -21,10 +21,10 @@ pub(super) fn cover<P: Rules, E>(
     let Some(fault) = fault_of(flight, &outcome) else { return outcome };
     back_off(flight, &fault);
     let (policy, now) = (&flight.group.policy, flight.group.clock.now());
-    let can_be_covered = fault.outage.is_none_or(|outage| policy.can_be_covered(&outage));
-    let stale = flight
-        .stale
-        .take_if(|stale| can_be_covered && policy.covers_error(&flight.query, &stale.item, now));
+    let allows_stale = fault.outage.is_none_or(|outage| policy.allows_stale(&outage));
+    let stale = flight.stale.take_if(|stale| {
+        allows_stale && policy.is_usable_on_error(&flight.query, &stale.item, now)
+    });
     let Some(stale) = stale else { return outcome };
     // The owner has its own waiters, and decides for them.
     if let Some(lease) = flight.lease.take() {
@@ -39,7 +39,7 @@ pub(super) fn cover<P: Rules, E>(
 fn fault_of<P: Rules, E>(flight: &Unfinished<P>, outcome: &Outcome<P, E>) -> Option<Fault> {
     let outage = match outcome {
         Err(Unanswered::Failed(fault, _)) => return Some(fault.clone()),
-        Err(Unanswered::Setback(Setback::Outage(outage))) => Some(*outage),
+        Err(Unanswered::Retry(RetryReason::Outage(outage))) => Some(*outage),
         Ok(answer) if flight.was_loaded() => {
             let outage = flight.group.policy.outage(&flight.query, &answer.item.head);
             Some(outage).filter(|outage| outage.is_some() || answer.share == Share::Error)?
@@ -59,7 +59,7 @@ fn back_off<P: Rules>(flight: &Unfinished<P>, fault: &Fault) {
         fault.outage.is_none_or(|outage| back_offs.note_outage(key.hash, tags, outage, now));
     let was_tried = flight.was_loaded()
         && fault.failure != Failure::Busy
-        && fault.outage.is_none_or(|outage| group.policy.can_be_covered(&outage));
+        && fault.outage.is_none_or(|outage| group.policy.allows_stale(&outage));
     if let Some(stale) = stale.as_ref().filter(|_| was_tried) {
         let variant = group.policy.variant_for(query, Some(&stale.item.head));
         had_room &= back_offs.note_failure(key.hash, group.caller(key, query, &variant), now);

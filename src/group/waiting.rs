@@ -16,7 +16,7 @@ use super::{
 };
 use crate::entry::{Answer, Share};
 
-/// Waits for `flight`, unless `stand_in` gives a stale answer first, which is returned as the error.
+/// Waits for `flight`, unless `fallback` gives a stale answer first, which is returned as the error.
 ///
 /// It holds `interest` meanwhile, unless that turns out to have come late, or the peer that asked
 /// says that its callers have left.
@@ -24,19 +24,19 @@ pub(super) async fn wait_for<H, T>(
     flight: impl Future<Output = T>,
     mut interest: Option<Interest<H>>,
     asker: Option<Arc<Asker>>,
-    stand_in: Option<BoxFuture<'static, Option<Answer<H>>>>,
+    fallback: Option<BoxFuture<'static, Option<Answer<H>>>>,
 ) -> Result<T, Answer<H>> {
-    let stand_in = async {
-        let Some(Some(stale)) = OptionFuture::from(stand_in).await else { return pending().await };
+    let fallback = async {
+        let Some(Some(stale)) = OptionFuture::from(fallback).await else { return pending().await };
         stale
     };
-    let (mut flight, mut stand_in) = (pin!(flight), pin!(stand_in));
+    let (mut flight, mut fallback) = (pin!(flight), pin!(fallback));
     loop {
         let unwanted = asker.as_ref().filter(|_| interest.is_some()).map(|a| a.stream.unwanted());
         tokio::select! {
             biased;
             ended = &mut flight => return Ok(ended),
-            stale = &mut stand_in => {
+            stale = &mut fallback => {
                 interest.into_iter().for_each(Interest::leave_served);
                 return Err(stale);
             }

@@ -12,7 +12,7 @@ use tokio::time::timeout;
 
 use super::{
     Group,
-    decide::Setback,
+    decide::RetryReason,
     outcome::{Outcome, Unanswered},
     policy::Rules,
 };
@@ -111,11 +111,11 @@ pub(super) fn decode<P: Rules>(
 }
 
 /// What another member is told of a setback. With none, the stream is dropped, and it tries again.
-pub(super) fn withheld(setback: Setback) -> Option<Message> {
-    let (remember, outage) = match setback {
-        Setback::Private { remember } => (remember, None),
-        Setback::Outage(outage) => (false, Some(outage)),
-        Setback::Unbuffered => (false, None),
+pub(super) fn withheld(reason: RetryReason) -> Option<Message> {
+    let (remember, outage) = match reason {
+        RetryReason::Private { remember } => (remember, None),
+        RetryReason::Outage(outage) => (false, Some(outage)),
+        RetryReason::Unbuffered => (false, None),
         _ => return None,
     };
     Some(Message::Withheld { remember, outage })
@@ -131,9 +131,11 @@ pub(super) async fn outcome<P: Rules, E>(
     let theirs = match message {
         Message::Answer(theirs) => theirs,
         Message::Withheld { outage: Some(outage), .. } => {
-            return Ok(Err(Setback::Outage(outage).into()));
+            return Ok(Err(RetryReason::Outage(outage).into()));
         }
-        Message::Withheld { remember, .. } => return Ok(Err(Setback::Private { remember }.into())),
+        Message::Withheld { remember, .. } => {
+            return Ok(Err(RetryReason::Private { remember }.into()));
+        }
         Message::Failed(fault) => return Ok(Err(fault.into())),
         Message::Absent => return Ok(Err(Unanswered::Absent)),
         _ => return Err(Lost),
@@ -147,7 +149,7 @@ pub(super) async fn outcome<P: Rules, E>(
     if body.error().is_some_and(|error| error.is::<Lost>()) {
         return Err(Lost);
     }
-    Ok(decode(group, theirs, body, base).ok_or(Setback::Unreadable.into()))
+    Ok(decode(group, theirs, body, base).ok_or(RetryReason::Unreadable.into()))
 }
 
 /// Receives a stored entry whole. `None` if it does not decode, or if there is no memory for it

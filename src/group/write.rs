@@ -13,7 +13,7 @@ use crate::{
     body::{Content, Payload},
     cluster::{
         Session,
-        tier::{Change, Deposit, Pushed},
+        shared_store::{Change, Pushed, SharedWrite},
     },
     entry::{Answer, Effect, Item, Share, Target},
     error::WriteError,
@@ -29,7 +29,7 @@ type Written = Result<(), WriteError>;
 
 /// The bytes of keys in one invalidation. A longer list is split.
 const RECORD_BYTES: usize = 4 << 20;
-const SET: RecordKind = RecordKind { set: true, owed: false, effect: Effect::Remove };
+const SET: RecordKind = RecordKind { set: true, needs_retry: false, effect: Effect::Remove };
 
 /// A write that has to wait goes on on a task of its own: one that stopped half-way would leave the
 /// members disagreeing.
@@ -82,7 +82,8 @@ impl<P: Rules> Group<P> {
         let size =
             self.policy.encode_head(&item.head, self.clock.now()).map_err(unencodable)?.len();
         WriteError::check_size("value", size, self.settings.max_value())?;
-        let shared = self.tier.as_ref().map(|_| shared::deposit(self, &item, &Content::default()));
+        let shared =
+            self.shared_store.as_ref().map(|_| shared::deposit(self, &item, &Content::default()));
         let (group, shared) = (self.clone(), shared.transpose().map_err(unencodable)?);
         to_the_end(Box::pin(async move {
             match shared {
@@ -151,20 +152,21 @@ async fn change<P: Rules>(
     group: &Group<P>,
     mut targets: Vec<Target>,
     effect: Effect,
-    value: Option<Deposit>,
+    value: Option<SharedWrite>,
     push: bool,
 ) -> Written {
     let mut outcome = Ok(());
-    if let Some(tier) = &group.tier {
+    if let Some(shared_store) = &group.shared_store {
         let by_ring = group.node().members.has_peers();
-        outcome =
-            tier.write(Change { targets: targets.clone(), effect, value, push, by_ring }).await;
+        outcome = shared_store
+            .write(Change { targets: targets.clone(), effect, value, push, by_ring })
+            .await;
         // Should a crash undo the removal on disk, the shared store's log has it for the next run.
         if outcome == Err(WriteError::ReadOnly) || outcome.is_ok() && !by_ring {
             return outcome;
         }
     }
-    let kind = RecordKind { set: false, owed: outcome.is_err(), effect };
+    let kind = RecordKind { set: false, needs_retry: outcome.is_err(), effect };
     while !targets.is_empty() {
         let mut bytes = 0;
         let fitting = targets.iter().take_while(|target| {

@@ -31,7 +31,7 @@ use crate::{
     entry::{Answer, Share, Target},
     error::Fault,
     exchange::{CacheOptions, HttpService},
-    group::{Approval, Group, Load, Stale, Tether},
+    group::{Approval, CallerBound, Group, Load, Stale},
     limits,
     reason::Reason,
 };
@@ -83,7 +83,7 @@ where
             && !query.rule.keeps_whole
             && !as_it_came
             && query.method != Method::POST
-            && request.extensions().get::<Tether>().is_none();
+            && request.extensions().get::<CallerBound>().is_none();
         let sliced = stale
             .as_ref()
             .map(|stale| stale.item.head.common.clone())
@@ -184,12 +184,12 @@ where
         self.approval.take()
     }
 
-    fn tether(&self) -> Option<Tether> {
+    fn caller_bound(&self) -> Option<CallerBound> {
         self.request.extensions().get().cloned()
     }
 
     fn needs_caller(&self) -> bool {
-        self.approval.is_some() || self.request.extensions().get::<Tether>().is_some()
+        self.approval.is_some() || self.request.extensions().get::<CallerBound>().is_some()
     }
 
     /// The error's text may hold a URL with a credential in it, so it stays with its caller.

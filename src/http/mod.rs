@@ -40,6 +40,7 @@ mod key;
 mod load;
 mod nested;
 mod policy;
+mod predicted;
 mod remove;
 #[cfg(feature = "reqwest")]
 mod reqwest;
@@ -49,7 +50,6 @@ mod rules;
 mod serve;
 mod slices;
 mod spelling;
-mod straight;
 mod write;
 
 #[doc(hidden)]

@@ -178,8 +178,8 @@ impl<M: Send + Sync + 'static> Rules for Http<M> {
         )
     }
 
-    fn covers_error(&self, query: &Query, item: &Item<Head>, now: Tick) -> bool {
-        item.head.common.terms.covers_error(&query.facts.directives, &item.life, now)
+    fn is_usable_on_error(&self, query: &Query, item: &Item<Head>, now: Tick) -> bool {
+        item.head.common.terms.is_usable_on_error(&query.facts.directives, &item.life, now)
     }
 
     fn can_revalidate(&self, head: &Head) -> bool {
@@ -256,7 +256,7 @@ impl<M: Send + Sync + 'static> Rules for Http<M> {
     }
 
     /// RFC 5861, section 4, and a rate limit.
-    fn can_be_covered(&self, outage: &Outage) -> bool {
+    fn allows_stale(&self, outage: &Outage) -> bool {
         matches!(outage.status, 429 | 500 | 502..=504)
     }
 

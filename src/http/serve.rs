@@ -12,14 +12,14 @@ use super::{
     load::HttpLoad,
     nested::Enclosed,
     policy::{Http, Methods, Query},
+    predicted::{self, PredictedCall},
     respond::{self, Asked},
     route::Rule,
     rules::{
         fields, range,
         request::{Facts, decline_upgrade},
     },
-    slices::{self, Source},
-    straight::{self, Direct},
+    slices::{self, Resender},
     write::write,
 };
 use crate::{
@@ -30,7 +30,7 @@ use crate::{
         Bypassing, HttpService, KeyBytes, Replay, Reply, Replying, ResponseBody, digest, hold,
         pass, put_digest, put_header,
     },
-    group::{Approval, Approver, Group, Lesson, NoLoad, Read, Requester},
+    group::{Approval, Approver, Group, NoLoad, Observation, Read, Requester},
     layer::{ResponseFuture, Serve},
     peer::message::Want,
     reason::Reason,
@@ -136,11 +136,11 @@ where
         return as_it_came(parts, cookies, body, Reason::Request);
     }
     let (credentials, at) = (facts.credentials, group.clock.now());
-    let kind = straight::kind_of(group, rule, &key, credentials);
+    let kind = predicted::kind_of(group, rule, &key, credentials);
     let is_known_private = group.is_known_private(&key, credentials.sort(), at);
     if is_own
         && !facts.directives.only_if_cached
-        && let Some(straight) = group.go_straight(kind, &key, is_known_private, at)
+        && let Some(predicted) = group.predict_private(kind, &key, is_known_private, at)
     {
         decline_upgrade(&mut parts.headers);
         // With its ignored cookies, a page that could be shared might never show it.
@@ -148,8 +148,14 @@ where
             .filter(|_| is_known_private)
             .into_iter()
             .for_each(|cookies| cookies.restore(&mut parts.headers));
-        let direct =
-            Direct { group: group.clone(), rule: rule.clone(), kind, straight, credentials, at };
+        let direct = PredictedCall {
+            group: group.clone(),
+            rule: rule.clone(),
+            kind,
+            predicted,
+            credentials,
+            at,
+        };
         return ResponseFuture::miss(direct.call(inner.clone(), Request::from_parts(parts, body)));
     }
     let (method, uri) = (parts.method.clone(), rule.keys.uri(&parts).clone());
@@ -241,9 +247,9 @@ async fn miss<M: Methods<B>, S: HttpService<B>, B: Send + 'static>(
     let (group, key, query) = (load.group.clone(), load.key.clone(), load.query.clone());
     let directives = query.facts.directives;
     let limit = group.settings.max_entry as u64;
-    let source = Source::of(&load);
+    let resender = Resender::of(&load);
     let out_of_reach = query.facts.range
-        && (source.is_none() || query.rule.keeps_whole)
+        && (resender.is_none() || query.rule.keeps_whole)
         && range::first_byte(&query.headers).is_some_and(|at| at > limit);
     let outcome = if directives.only_if_cached || directives.no_store || out_of_reach {
         // These must not fill the cache, but what the owner already has will do.
@@ -265,20 +271,20 @@ async fn miss<M: Methods<B>, S: HttpService<B>, B: Send + 'static>(
     } else {
         group.read(key, query.clone(), Requester::Caller(load), Read::new(Want::Read)).await
     };
-    let lesson =
-        outcome.as_ref().map_or(Lesson::Doubt, |Answer { item, share, provenance, .. }| {
-            match straight::lesson_of(
-                item.head.common.status,
-                *share,
-                provenance.reason,
-                &item.life,
-            ) {
-                Lesson::Private if is_known_private => Lesson::PrivateAgain,
-                lesson => lesson,
-            }
-        });
+    let observation = outcome.as_ref().map_or(
+        Observation::Doubt,
+        |Answer { item, share, provenance, .. }| match predicted::observe(
+            item.head.common.status,
+            *share,
+            provenance.reason,
+            &item.life,
+        ) {
+            Observation::Private if is_known_private => Observation::PrivateAgain,
+            observation => observation,
+        },
+    );
     let now = group.clock.now();
-    group.learn(kind, lesson, None, now);
+    group.learn(kind, observation, None, now);
     let asked = Asked { method: &query.method, headers: &query.headers, facts: &query.facts };
     let response = match outcome
         .map_err(|unanswered| (unanswered.outage(), unanswered.into_failure()))
@@ -288,13 +294,14 @@ async fn miss<M: Methods<B>, S: HttpService<B>, B: Send + 'static>(
             let may_be_large = answer.item.head.common.slices.is_some()
                 || !matches!(answer.body, Payload::Whole(_))
                     && (query.facts.range || !answer.share.is_private());
-            let large = source.filter(|_| may_be_large).map(|source| (source, answer.item.clone()));
+            let large =
+                resender.filter(|_| may_be_large).map(|resender| (resender, answer.item.clone()));
             let facts = Facts { range: query.facts.range && large.is_none(), ..query.facts };
             let mut response = respond::answer(Asked { facts: &facts, ..asked }, answer, now);
             for_outer.into_iter().for_each(|more| response.extensions_mut().extend(more));
             hold(approver, &mut response);
-            if let Some((source, head)) = large {
-                return Box::pin(slices::complete(source, head, response)).await;
+            if let Some((resender, head)) = large {
+                return Box::pin(slices::complete(resender, head, response)).await;
             }
             response
         }

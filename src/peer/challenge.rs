@@ -100,8 +100,8 @@ impl Challenges {
     /// Whether this node made `challenge` a moment ago, and has not taken it before.
     pub(crate) fn take(&self, challenge: &HeaderValue, now: Tick) -> bool {
         let made = || {
-            let (text, seal) = challenge.to_str().ok()?.rsplit_once('.')?;
-            let is_ours = sign(&self.key, &[text.as_bytes()]).as_bytes().ct_eq(seal.as_bytes());
+            let (text, checksum) = challenge.to_str().ok()?.rsplit_once('.')?;
+            let is_ours = sign(&self.key, &[text.as_bytes()]).as_bytes().ct_eq(checksum.as_bytes());
             let made = Tick::from_offset(text.split('.').next()?.parse().ok()?, Tick::ZERO);
             (is_ours.into() && now.since(made) < VALID_FOR).then(|| (made, text.to_owned()))
         };

@@ -62,7 +62,7 @@ pub(crate) struct RecordKind {
     /// A `set` made it, and the key's owner holds the new value.
     pub(crate) set: bool,
     /// The shared store did not confirm it, so every member must see that it gets there.
-    pub(crate) owed: bool,
+    pub(crate) needs_retry: bool,
     /// A member of the first release does not read this, and removes the entries.
     pub(crate) effect: Effect,
 }
@@ -86,12 +86,12 @@ pub(crate) struct Ask {
     /// Only the asker can run it, whatever loader the owner has.
     pub(crate) must_lease: bool,
     pub(crate) query: Bytes,
-    pub(crate) party: Option<PartyMark>,
+    pub(crate) batch: Option<BatchMark>,
 }
 
 /// Marks the asks that one `get_many` sends to one owner, so that it can load them together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct PartyMark {
+pub struct BatchMark {
     /// Random.
     pub(crate) id: u64,
     /// How many asks have this mark.
@@ -268,7 +268,7 @@ impl Message {
                         out.put_u8(code_of(&WANTS, &ask.want));
                         out.put_flags([ask.alone, ask.must_lease]);
                         out.put_blob(&ask.query);
-                        if let Some(PartyMark { id, size }) = ask.party {
+                        if let Some(BatchMark { id, size }) = ask.batch {
                             out.put_u64(id);
                             out.put_u32(size);
                         }
@@ -416,8 +416,8 @@ fn read_ask(input: &mut Reader) -> Result<Call, Malformed> {
     let (key, want, [alone, must_lease]) =
         (input.blob()?, read_code(&WANTS, input)?, input.flags()?);
     let query = input.blob()?;
-    let party = input.u64().ok().zip(input.u32().ok()).map(|(id, size)| PartyMark { id, size });
-    Ok(Call::Ask(key, Ask { want, alone, must_lease, query, party }))
+    let batch = input.u64().ok().zip(input.u32().ok()).map(|(id, size)| BatchMark { id, size });
+    Ok(Call::Ask(key, Ask { want, alone, must_lease, query, batch }))
 }
 
 /// A list at the end of a message, which an older member neither sends nor reads.
@@ -483,15 +483,15 @@ pub(crate) fn put_record(out: &mut BytesMut, record: &Record) {
     put_position(out, &record.at);
     out.put_blob(&record.group);
     out.put_list(record.targets.iter(), put_target);
-    out.put_flags([record.kind.set, record.kind.owed, record.kind.effect == Effect::Expire]);
+    out.put_flags([record.kind.set, record.kind.needs_retry, record.kind.effect == Effect::Expire]);
 }
 
 /// A record may be kept for long, so it is copied out of the read buffer.
 pub(crate) fn read_record(input: &mut Reader) -> Result<Arc<Record>, Malformed> {
     let (at, group) = (read_position(input)?, Bytes::copy_from_slice(&input.blob()?));
-    let (targets, [set, owed, soft]) = (input.list(read_target)?, input.flags()?);
+    let (targets, [set, needs_retry, soft]) = (input.list(read_target)?, input.flags()?);
     let effect = if soft { Effect::Expire } else { Effect::Remove };
-    Ok(Arc::new(Record { at, group, targets, kind: RecordKind { set, owed, effect } }))
+    Ok(Arc::new(Record { at, group, targets, kind: RecordKind { set, needs_retry, effect } }))
 }
 
 pub(crate) fn put_target(out: &mut BytesMut, target: &Target) {

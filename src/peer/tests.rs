@@ -33,14 +33,14 @@ fn fixtures() -> Vec<(Message, String)> {
         at,
         group: "g".into(),
         targets,
-        kind: RecordKind { set: false, owed: true, effect: Effect::Remove },
+        kind: RecordKind { set: false, needs_retry: true, effect: Effect::Remove },
     });
     let record_hex = format!(
         "{position} 00000001 67 00000004 00 00000001 6b 01 00000001 74 02 00000001 70 03 00000000 02"
     );
     let call = |call| Message::Call { group: "g".into(), call };
     let ask =
-        Ask { want: Want::Refresh, alone: true, must_lease: false, query: "q".into(), party: None };
+        Ask { want: Want::Refresh, alone: true, must_lease: false, query: "q".into(), batch: None };
     let wire = WireAnswer {
         reason: None,
         life: Lifetime {
@@ -68,7 +68,7 @@ fn fixtures() -> Vec<(Message, String)> {
     let leased = Ask { must_lease: true, ..ask.clone() };
     let private = WireAnswer { reason: Some(crate::Reason::SetCookie), ..streamed.clone() };
     let outage = Outage { retry_after: 5, pause: Pause::Anonymous, ..Outage::new(503, 6, true) };
-    let in_party = Ask { party: Some(PartyMark { id: 7, size: 8 }), ..ask.clone() };
+    let in_party = Ask { batch: Some(BatchMark { id: 7, size: 8 }), ..ask.clone() };
     let soft = RecordKind { effect: Effect::Expire, ..RecordKind::default() };
     let soft = Arc::new(Record { at, group: "g".into(), targets: Vec::new(), kind: soft });
     let fault = Fault { failure: Failure::Busy, encoded: Some("e".into()), outage: Some(outage) };

@@ -18,11 +18,11 @@ use super::{
     follower::Follower,
     script::{Messages, Server},
     settings::Redis,
-    tier::RedisTier,
+    store::RedisStore,
 };
 use crate::{
     BackgroundError,
-    cluster::{AnyGroup, Node, Source, Tiers, tier::Tier},
+    cluster::{AnyGroup, ExternalLogs, Node, SharedStores, shared_store::SharedStore},
     peer::message::Mark,
 };
 
@@ -36,27 +36,27 @@ const CONNECT_TIMEOUTS: u32 = 4;
 pub(super) struct Bus {
     client: Arc<Client>,
     server: Box<dyn Server>,
-    tiers: Mutex<Vec<Weak<RedisTier>>>,
+    stores: Mutex<Vec<Weak<RedisStore>>>,
 }
 
 impl Bus {
     pub(super) fn start(settings: Redis, server: Box<dyn Server>, node: &Arc<Node>) -> Arc<Self> {
         let client = Client::new(settings, node.clone());
-        let bus = Arc::new(Self { client, server, tiers: Mutex::default() });
-        node.invalidations.add_source(Arc::<Self>::downgrade(&bus));
+        let bus = Arc::new(Self { client, server, stores: Mutex::default() });
+        node.invalidations.add_external_logs(Arc::<Self>::downgrade(&bus));
         node.tasks.spawn(bus.clone().keep_connected());
         bus
     }
 
-    fn tiers(&self) -> Vec<Arc<RedisTier>> {
-        let mut tiers = self.tiers.lock();
-        tiers.retain(|tier| tier.strong_count() > 0);
-        tiers.iter().filter_map(Weak::upgrade).collect()
+    fn stores(&self) -> Vec<Arc<RedisStore>> {
+        let mut stores = self.stores.lock();
+        stores.retain(|store| store.strong_count() > 0);
+        stores.iter().filter_map(Weak::upgrade).collect()
     }
 
     fn follower(&self, partition: &[u8]) -> Option<Arc<Follower>> {
         let is_named = |follower: &&Arc<Follower>| follower.partition.name.as_bytes() == partition;
-        self.tiers().iter().flat_map(|tier| tier.followers()).find(is_named).cloned()
+        self.stores().iter().flat_map(|store| store.followers()).find(is_named).cloned()
     }
 
     async fn keep_connected(self: Arc<Self>) {
@@ -94,7 +94,7 @@ impl Bus {
         };
         let tidying = async {
             loop {
-                for follower in self.tiers().iter().flat_map(|tier| tier.followers()) {
+                for follower in self.stores().iter().flat_map(|store| store.followers()) {
                     follower.partition.tidy(&connection).await;
                 }
                 sleep(HEARTBEAT / 5).await;
@@ -128,7 +128,10 @@ impl Bus {
         self.within(1, BackgroundError::Subscription, connection.commands.ping_subscription())
             .await?;
         self.within(1, BackgroundError::Redis, connection.commands.check_master()).await?;
-        try_join_all(self.tiers().iter().map(|tier| tier.catch_up(connection))).await.ok().map(drop)
+        try_join_all(self.stores().iter().map(|store| store.catch_up(connection)))
+            .await
+            .ok()
+            .map(drop)
     }
 
     async fn listen(&self, connection: &Connection, mut messages: Messages) {
@@ -145,19 +148,19 @@ impl Bus {
     }
 }
 
-impl Tiers for Bus {
-    fn for_group(&self, name: &str, group: Weak<dyn AnyGroup>) -> Arc<dyn Tier> {
-        let tier = RedisTier::new(self.client.clone(), name, group);
-        self.tiers.lock().push(Arc::downgrade(&tier));
+impl SharedStores for Bus {
+    fn for_group(&self, name: &str, group: Weak<dyn AnyGroup>) -> Arc<dyn SharedStore> {
+        let store = RedisStore::new(self.client.clone(), name, group);
+        self.stores.lock().push(Arc::downgrade(&store));
         if self.client.is_connected() {
             self.client.work.notify_one();
         }
-        tier
+        store
     }
 }
 
 /// A node that lacks a group has nothing old of it to pass on.
-impl Source for Bus {
+impl ExternalLogs for Bus {
     fn hear(&self, mark: &Mark) {
         if mark.outsider != 0 {
             self.client.note_writer(mark.outsider);

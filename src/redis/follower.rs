@@ -11,15 +11,15 @@ use parking_lot::Mutex;
 use super::{
     client::Connection,
     event::{Event, Message},
-    owed::Owed,
     partition::Partition,
-    script::{Operation, Place},
+    retries::RetryQueue,
+    script::{LogPosition, Operation},
 };
 use crate::{
     BackgroundError,
     cluster::{
         AnyGroup,
-        tier::{Kept, Pushed},
+        shared_store::{EncodedEntry, Pushed},
     },
     entry::{Effect, Tags, Target},
     peer::message::Mark,
@@ -31,13 +31,13 @@ use crate::{
 const MAX_REMOVALS: usize = 4 << 20;
 
 /// The right to apply events, which take effect in Redis's order.
-type Turn<'a> = tokio::sync::MutexGuard<'a, ()>;
+type ApplyGuard<'a> = tokio::sync::MutexGuard<'a, ()>;
 
 /// What a group's partitions share.
 pub(super) struct Followed {
     pub(super) name: Bytes,
     pub(super) group: Weak<dyn AnyGroup>,
-    pub(super) owed: Mutex<Owed>,
+    pub(super) retries: Mutex<RetryQueue>,
     hashing: Hashing,
     /// Every event, even one that the ring delivers, against the loads that Redis is to keep.
     removals: Mutex<Removals>,
@@ -47,8 +47,8 @@ impl Followed {
     pub(super) fn new(name: &str, group: Weak<dyn AnyGroup>) -> Arc<Self> {
         let (name, removals) =
             (Bytes::copy_from_slice(name.as_bytes()), Removals::new(MAX_REMOVALS));
-        let (owed, hashing) = (Mutex::default(), Hashing::new());
-        Arc::new(Self { name, group, owed, hashing, removals: Mutex::new(removals) })
+        let (retries, hashing) = (Mutex::default(), Hashing::new());
+        Arc::new(Self { name, group, retries, hashing, removals: Mutex::new(removals) })
     }
 
     pub(super) fn count(&self, limit: Limit) {
@@ -63,13 +63,13 @@ impl Followed {
 #[derive(Debug, Default)]
 struct Progress {
     /// `None` until this node has first seen the log.
-    applied: Option<Place>,
+    applied: Option<LogPosition>,
     /// The last place that the ring's own log may say nothing about.
-    marked: Place,
+    marked: LogPosition,
     /// This node has itself applied an outsider's event from this log.
     witnessed: bool,
     /// Events before this place were missed, and taken to be the ring's own.
-    skipped_to: Option<Place>,
+    skipped_to: Option<LogPosition>,
 }
 
 pub(super) struct Follower {
@@ -118,7 +118,7 @@ impl Follower {
         self.sync(&self.turn.lock().await, connection).await
     }
 
-    async fn sync(&self, turn: &Turn<'_>, connection: &Connection) -> Result<(), String> {
+    async fn sync(&self, turn: &ApplyGuard<'_>, connection: &Connection) -> Result<(), String> {
         let applied = self.progress.lock().applied.clone();
         let sync = Operation::Sync { from: applied.clone().unwrap_or_default() };
         let (place, (is_complete, events)) =
@@ -133,7 +133,7 @@ impl Follower {
         }
         let first = place.number.saturating_sub(events.len() as u64) + 1;
         for (number, event) in (first..).zip(events) {
-            let place = Place { number, ..place.clone() };
+            let place = LogPosition { number, ..place.clone() };
             self.apply(turn, place, &Event::decode(event.into()), None).await;
         }
         self.note_applied(place);
@@ -141,14 +141,14 @@ impl Follower {
         Ok(())
     }
 
-    fn note_applied(&self, place: Place) {
+    fn note_applied(&self, place: LogPosition) {
         let Partition { client, name, .. } = &self.partition;
         if self.progress.lock().applied.replace(place.clone()).as_ref() != Some(&place) {
             client
                 .node
                 .disk
                 .iter()
-                .for_each(|disk| disk.set_place(name, &place.epoch, place.number));
+                .for_each(|disk| disk.set_log_position(name, &place.epoch, place.number));
         }
     }
 
@@ -156,8 +156,8 @@ impl Follower {
     async fn catch_disk_up(&self, connection: &Connection) -> Result<(), String> {
         let (node, group) = (&self.partition.client.node, &self.followed.name);
         let Some(disk) = &node.disk else { return Ok(()) };
-        if let Some((epoch, number)) = disk.last_place(&self.partition.name) {
-            let sync = Operation::Sync { from: Place { epoch, number } };
+        if let Some((epoch, number)) = disk.last_log_position(&self.partition.name) {
+            let sync = Operation::Sync { from: LogPosition { epoch, number } };
             let (_, (is_complete, events)) =
                 self.partition.run::<(bool, Vec<Vec<u8>>)>(connection, sync).await?;
             if is_complete {
@@ -173,7 +173,7 @@ impl Follower {
     }
 
     /// The events before `place` can no longer be had. If only the ring writes, it has them all.
-    async fn lose_events(&self, turn: &Turn<'_>, place: &Place) {
+    async fn lose_events(&self, turn: &ApplyGuard<'_>, place: &LogPosition) {
         self.followed.note(&[Target::All]);
         if self.partition.client.has_outside_writers() {
             if self.followed.group.upgrade().is_some_and(|group| !group.is_empty()) {
@@ -189,7 +189,7 @@ impl Follower {
         self.progress.lock().skipped_to = Some(place.clone());
     }
 
-    async fn drop_entries(&self, _: &Turn<'_>) {
+    async fn drop_entries(&self, _: &ApplyGuard<'_>) {
         if let Some(group) = self.followed.group.upgrade() {
             group.drop_entries(Limit::RedisLog).await;
         }
@@ -201,9 +201,9 @@ impl Follower {
     pub(super) async fn deliver(
         &self,
         connection: &Connection,
-        place: Place,
+        place: LogPosition,
         event: &Event,
-        value: Option<Kept>,
+        value: Option<EncodedEntry>,
     ) -> Result<(), String> {
         let turn = self.turn.lock().await;
         let applied = self.progress.lock().applied.clone();
@@ -218,18 +218,26 @@ impl Follower {
     }
 
     pub(super) async fn hear(&self, connection: &Connection, message: &Message) {
-        let place = Place { epoch: Bytes::copy_from_slice(&message.epoch), number: message.number };
+        let place =
+            LogPosition { epoch: Bytes::copy_from_slice(&message.epoch), number: message.number };
         let value = message.value.clone().map(|value| self.partition.kept(value));
         // A failure breaks the connection, and the next one catches up.
         let _failed = self.deliver(connection, place, &message.event, value).await;
     }
 
-    async fn apply(&self, _: &Turn<'_>, place: Place, event: &Event, value: Option<Kept>) {
+    async fn apply(
+        &self,
+        _: &ApplyGuard<'_>,
+        place: LogPosition,
+        event: &Event,
+        value: Option<EncodedEntry>,
+    ) {
         let (client, node) = (&self.partition.client, &self.partition.client.node);
         self.followed.note(&event.targets);
         // Applying it a second time would overtake loads that started after the first.
         let is_repeat = event.by_ring
-            || event.is_widened && self.followed.owed.lock().has_just_overflowed(node.clock.now());
+            || event.is_widened
+                && self.followed.retries.lock().has_just_overflowed(node.clock.now());
         if !(is_repeat && node.members.is_in_touch_with(event.writer))
             && let Some(group) = self.followed.group.upgrade()
         {
@@ -249,7 +257,7 @@ impl Follower {
     }
 
     /// Tells the barrier how far peers must have got, and whether an outsider writes.
-    fn mark(&self, moved_to: Option<Place>) {
+    fn mark(&self, moved_to: Option<LogPosition>) {
         let (client, mut progress) = (&self.partition.client, self.progress.lock());
         if let Some(place) = moved_to {
             progress.marked = place;
@@ -267,14 +275,14 @@ impl Follower {
     }
 
     pub(super) fn has(&self, mark: &Mark) -> bool {
-        let covers = |at: &Place| at.epoch == mark.epoch && at.number >= mark.number;
+        let covers = |at: &LogPosition| at.epoch == mark.epoch && at.number >= mark.number;
         let is_applied = self.progress.lock().applied.as_ref().is_some_and(covers);
         is_applied && !self.was_wrong_to_skip(mark)
     }
 
     /// Whether a peer has seen an outsider's event that may be among those that this node skipped.
     fn was_wrong_to_skip(&self, mark: &Mark) -> bool {
-        let may_hide = |to: &Place| to.epoch != mark.epoch || to.number >= mark.number;
+        let may_hide = |to: &LogPosition| to.epoch != mark.epoch || to.number >= mark.number;
         mark.witnessed
             && self.progress.lock().skipped_to.as_ref().is_some_and(may_hide)
             && !self.partition.client.node.members.has_met(mark.outsider)
@@ -318,7 +326,7 @@ impl Watching {
 
     /// The place from which Redis must check the result against its log. This node has seen most
     /// events since `start` itself, so a slow load is not refused just because there were many.
-    pub(super) fn unchecked_from(&self, start: Place, tags: &Tags) -> Place {
+    pub(super) fn unchecked_from(&self, start: LogPosition, tags: &Tags) -> LogPosition {
         let Follower { followed, progress, .. } = &*self.follower;
         let (applied, tags) = (progress.lock().applied.clone(), followed.hashing.tags(tags));
         let is_current = followed.removals.lock().check(&self.watch, &tags) == Validity::Current;

@@ -22,12 +22,12 @@ mod client;
 mod connection;
 pub(crate) mod event;
 mod follower;
-mod owed;
 mod partition;
 mod permit;
+mod retries;
 pub(crate) mod script;
 mod settings;
-mod tier;
+mod store;
 
 pub use self::settings::Redis;
 use self::{bus::Bus, script::Server};
@@ -40,7 +40,7 @@ impl ClusterBuilder {
     }
 
     pub(crate) fn redis_at(self, settings: Redis, server: Box<dyn Server>) -> Self {
-        self.tiers(|node| Bus::start(settings, server, node))
+        self.shared_stores(|node| Bus::start(settings, server, node))
     }
 }
 

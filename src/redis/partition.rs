@@ -16,11 +16,11 @@ use tokio::time::{sleep, timeout};
 use super::{
     client::{Client, Connection},
     event::Value,
-    script::{Call, Operation, Place, Stored},
+    script::{Call, LogPosition, Operation, Stored},
 };
 use crate::{
     BackgroundError,
-    cluster::tier::{Deposit, Kept},
+    cluster::shared_store::{EncodedEntry, SharedWrite},
     random,
     time::Tick,
 };
@@ -28,7 +28,7 @@ use crate::{
 /// The latest reply. Redis read its clock between `sent` and `received`.
 #[derive(Clone, Debug)]
 struct Seen {
-    place: Place,
+    place: LogPosition,
     millis: u64,
     sent: Tick,
     received: Tick,
@@ -46,14 +46,18 @@ pub(super) struct Partition {
 
 impl Partition {
     pub(super) fn new(client: Arc<Client>, name: String) -> Self {
-        let seen =
-            Seen { place: Place::default(), millis: 0, sent: Tick::ZERO, received: Tick::ZERO };
+        let seen = Seen {
+            place: LogPosition::default(),
+            millis: 0,
+            sent: Tick::ZERO,
+            received: Tick::ZERO,
+        };
         let (untidy, tidied) = Default::default();
         Self { client, name, seen: Mutex::new(seen), untidy, tidied }
     }
 
     /// The furthest that any reply has shown the log to be.
-    pub(super) fn seen(&self) -> Place {
+    pub(super) fn seen(&self) -> LogPosition {
         self.seen.lock().place.clone()
     }
 
@@ -61,7 +65,7 @@ impl Partition {
         &self,
         connection: &Connection,
         operation: Operation<'_>,
-    ) -> Result<(Place, T), String> {
+    ) -> Result<(LogPosition, T), String> {
         let Client { settings, node, .. } = &*self.client;
         let spare_epoch =
             if settings.read_only { String::new() } else { format!("{:016x}", random::id()) };
@@ -86,7 +90,8 @@ impl Partition {
                 }
                 cause
             })?;
-        let (place, mut seen) = (Place { epoch: Bytes::from(epoch), number }, self.seen.lock());
+        let (place, mut seen) =
+            (LogPosition { epoch: Bytes::from(epoch), number }, self.seen.lock());
         if place.epoch != seen.place.epoch || place.number >= seen.place.number {
             *seen = Seen { place: place.clone(), millis, sent, received: node.clock.now() };
             self.untidy.store(untidy, SeqCst);
@@ -102,18 +107,22 @@ impl Partition {
     }
 
     /// An entry from Redis, with times that are no later than the original's.
-    pub(super) fn kept(&self, (bytes, base, ends): Value) -> Kept {
+    pub(super) fn kept(&self, (bytes, base, ends): Value) -> EncodedEntry {
         let seen = self.seen.lock();
         let tick = |millis: u64| match millis.checked_sub(seen.millis + 1) {
             Some(ahead) => seen.sent.plus(Duration::from_millis(ahead)),
             None => seen.sent.minus(Duration::from_millis(seen.millis + 1 - millis)),
         };
-        Kept { bytes, base: tick(base), ends: if ends == 0 { Tick::NEVER } else { tick(ends) } }
+        EncodedEntry {
+            bytes,
+            base: tick(base),
+            ends: if ends == 0 { Tick::NEVER } else { tick(ends) },
+        }
     }
 
     pub(super) fn stored<'a>(
         &self,
-        Deposit { kept, variant, tags, .. }: &'a Deposit,
+        SharedWrite { kept, variant, tags, .. }: &'a SharedWrite,
     ) -> Stored<'a> {
         let (base, ends) = (self.redis_time(kept.base), self.redis_time(kept.ends));
         Stored { variant, bytes: &kept.bytes, base, ends, tags }

@@ -6,10 +6,10 @@ use tokio::{sync::oneshot, time::timeout};
 
 use super::{
     follower::Watching,
-    script::{Loaded, Operation, Place},
+    script::{Loaded, LogPosition, Operation},
 };
 use crate::{
-    cluster::tier::{Deposit, Permit},
+    cluster::shared_store::{SharedWrite, StorePermit},
     entry::Tags,
     random,
 };
@@ -27,10 +27,10 @@ pub(super) fn holder(token: &[u8]) -> Option<u64> {
 }
 
 /// How the load ended: with an entry to keep, or with none.
-struct Turn(oneshot::Sender<Option<Deposit>>);
+struct LoadPermit(oneshot::Sender<Option<SharedWrite>>);
 
-impl Permit for Turn {
-    fn keep(self: Box<Self>, entry: Deposit) {
+impl StorePermit for LoadPermit {
+    fn keep(self: Box<Self>, entry: SharedWrite) {
         let _unheard = self.0.send(Some(entry));
     }
 
@@ -41,20 +41,24 @@ impl Permit for Turn {
 
 /// `start` is where the log stood before the load. Redis refuses the result if any event since
 /// then matches it.
-pub(super) fn begin(load: Watching, lock: Option<String>, start: Place) -> Box<dyn Permit> {
+pub(super) fn begin(
+    load: Watching,
+    lock: Option<String>,
+    start: LogPosition,
+) -> Box<dyn StorePermit> {
     let (client, (turn, ending)) = (load.follower.partition.client.clone(), oneshot::channel());
     if !client.settings.read_only {
         let holding = hold(load, lock, start, ending);
         client.node.tasks.spawn(async move { holding.await.unwrap_or_default() });
     }
-    Box::new(Turn(turn))
+    Box::new(LoadPermit(turn))
 }
 
 async fn hold(
     load: Watching,
     lock: Option<String>,
-    start: Place,
-    mut ending: oneshot::Receiver<Option<Deposit>>,
+    start: LogPosition,
+    mut ending: oneshot::Receiver<Option<SharedWrite>>,
 ) -> Result<(), String> {
     let (partition, key, lock) = (&load.follower.partition, load.key(), lock.as_deref());
     let ending = loop {

@@ -5,11 +5,11 @@ use futures::{future::BoxFuture, stream::BoxStream};
 use redis::{RedisResult, Value};
 
 use super::event::Event;
-use crate::{BoxError, cluster::tier::Wanted, entry::Tags};
+use crate::{BoxError, cluster::shared_store::Wanted, entry::Tags};
 
 /// A place in a log. A new epoch begins whenever Redis has lost its state.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Place {
+pub(crate) struct LogPosition {
     pub(crate) epoch: Bytes,
     pub(crate) number: u64,
 }
@@ -21,7 +21,7 @@ pub(crate) struct Call<'a> {
     /// The name of the partition's state key.
     pub(crate) partition: &'a str,
     /// The furthest that this node has seen the log get.
-    pub(crate) seen: Place,
+    pub(crate) seen: LogPosition,
     /// The epoch to begin if the state is lost. It is empty if this node only reads.
     pub(crate) spare_epoch: String,
     pub(crate) operation: Operation<'a>,
@@ -31,7 +31,7 @@ pub(crate) struct Call<'a> {
 pub(crate) enum Operation<'a> {
     /// Gives whether the log reaches back to `from`, and the events since.
     Sync {
-        from: Place,
+        from: LogPosition,
     },
     /// Gives `found`, `locked` or `free` with the entry, `wait` with the lock's token, or
     /// `varies` with a variant's name.
@@ -49,7 +49,7 @@ pub(crate) enum Operation<'a> {
     Finish {
         key: &'a [u8],
         lock: Option<&'a str>,
-        start: Place,
+        start: LogPosition,
         result: Loaded<'a>,
     },
     /// Gives 0 if it came after `deadline`, 1 if it was done, and 2 if a prefix had to be widened.

@@ -111,7 +111,7 @@ pub(crate) struct Removal {
 
 /// A place in the order in which invalidations finished.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Position(u64);
+pub(crate) struct Sequence(u64);
 
 /// Where a result comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -125,7 +125,7 @@ pub(crate) enum Bringing {
 #[derive(Clone, Debug)]
 pub(crate) struct Watch {
     pub(crate) key: HashedKey,
-    pub(crate) start: Position,
+    pub(crate) start: Sequence,
     bringing: Bringing,
 }
 
@@ -151,27 +151,27 @@ impl Validity {
 #[derive(Debug, Default)]
 struct WatchedKey {
     watches: usize,
-    removed: Position,
-    set: Position,
+    removed: Sequence,
+    set: Sequence,
 }
 
 /// When each tag and prefix was last removed, over some span of positions.
 #[derive(Debug, Default)]
 struct Span {
-    tags: ByHash<Position>,
-    prefixes: BTreeMap<Bytes, Position>,
+    tags: ByHash<Sequence>,
+    prefixes: BTreeMap<Bytes, Sequence>,
     last: Last,
     bytes: usize,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Last {
-    tag: Position,
-    prefix: Position,
+    tag: Sequence,
+    prefix: Sequence,
 }
 
 impl Span {
-    fn add(&mut self, removal: &Removal, at: Position) {
+    fn add(&mut self, removal: &Removal, at: Sequence) {
         for &tag in &removal.tags {
             self.bytes += self.tags.insert(tag, at).map_or(TAG_BYTES, |_| 0);
             self.last.tag = at;
@@ -183,18 +183,18 @@ impl Span {
         }
     }
 
-    fn ends_by(&self, position: Position) -> bool {
+    fn ends_by(&self, position: Sequence) -> bool {
         self.last.tag.max(self.last.prefix) <= position
     }
 
-    fn has_tag(&self, tags: &[u64], after: Position) -> bool {
+    fn has_tag(&self, tags: &[u64], after: Sequence) -> bool {
         self.last.tag > after
             && tags.iter().any(|tag| self.tags.get(tag).is_some_and(|&at| at > after))
     }
 
     /// Every prefix of a key sorts before it, so each step takes the nearest one below what is
     /// left of the key, and then keeps only the part that the two have in common.
-    fn has_prefix(&self, mut key: &[u8], after: Position) -> bool {
+    fn has_prefix(&self, mut key: &[u8], after: Sequence) -> bool {
         while self.last.prefix > after
             && let Some((nearest, &at)) =
                 self.prefixes.range::<[u8], _>((Bound::Unbounded, Bound::Included(key))).next_back()
@@ -214,9 +214,9 @@ impl Span {
 #[derive(Debug)]
 pub(crate) struct Removals {
     max_bytes: usize,
-    position: Position,
+    position: Sequence,
     /// How many watches started at each position.
-    starts: BTreeMap<Position, usize>,
+    starts: BTreeMap<Sequence, usize>,
     keys: ByHash<WatchedKey>,
     /// Those whose entries are still being removed. They overtake even a load that starts now,
     /// since it could pick up one of those entries.
@@ -232,7 +232,7 @@ impl Removals {
         Self { max_bytes, position, starts, keys, unfinished, spans, forgotten }
     }
 
-    pub(crate) fn position(&self) -> Position {
+    pub(crate) fn position(&self) -> Sequence {
         self.position
     }
 
@@ -321,7 +321,7 @@ impl Removals {
         Validity::of(is_overtaken, self.forgotten.prefix > *start)
     }
 
-    pub(crate) fn check_tags(&self, start: Position, tags: &[u64]) -> Validity {
+    pub(crate) fn check_tags(&self, start: Sequence, tags: &[u64]) -> Validity {
         let matches =
             |removal: &Arc<Removal>| tags.iter().any(|t| removal.tags.binary_search(t).is_ok());
         let is_overtaken = self.unfinished.iter().any(matches)

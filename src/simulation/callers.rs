@@ -12,7 +12,7 @@ use tokio::time::{sleep, timeout};
 use tower::ServiceExt;
 
 use super::{
-    checker::{Read, Run, Source, Visitor, Write},
+    checker::{Cause, Read, Run, Visitor, Write},
     index_of, one_in,
     source::{BROKEN_USER, Name, STALE, body_of, load_value, tag_of, typed_value},
     up_to,
@@ -269,7 +269,7 @@ pub(super) async fn perform(
         (Group::Values(cache), _) if is_soft => remove_values(&cache.softly(), what, key).await,
         (Group::Pages(cache, _), _) if is_soft => remove_pages(&cache.softly(), what, key).await,
         (Group::Values(cache), "set") => {
-            cache.set(&name, typed_value(world, key, Source::Set(index))).await
+            cache.set(&name, typed_value(world, key, Cause::Set(index))).await
         }
         (Group::Values(cache), _) => remove_values(cache, what, key).await,
         (Group::Pages(_, site), "post" | "unrelated") => {

@@ -12,7 +12,7 @@ pub(super) type Run = usize;
 const LONGEST_DELAY: Duration = Duration::from_millis(9250);
 
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Source {
+pub(super) enum Cause {
     Load {
         started: Step,
     },
@@ -31,7 +31,7 @@ pub(super) struct Visitor {
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Value {
     pub(super) key: String,
-    pub(super) source: Source,
+    pub(super) source: Cause,
     /// After this it may not be served, even stale. A revalidation moves it.
     pub(super) ends: Duration,
     pub(super) only_for_language: Option<u8>,
@@ -125,7 +125,7 @@ impl History {
             };
             if let Some(write) = writes.iter().find(|w| is_final(w) && self.is_older(value, w)) {
                 return Err(format!("promise 5: {read:?} got {value:?} after {write:?}"));
-            } else if let Source::Set(set) = value.source {
+            } else if let Cause::Set(set) = value.source {
                 winners.push((read, &self.writes[set]));
             }
         }
@@ -161,8 +161,8 @@ impl History {
     /// A set that overlaps a write, or that was never acknowledged, may count as the later one.
     fn is_older(&self, value: &Value, write: &Write) -> bool {
         match value.source {
-            Source::Load { started } => started < write.started,
-            Source::Set(index) => {
+            Cause::Load { started } => started < write.started,
+            Cause::Set(index) => {
                 let set = &self.writes[index];
                 let settled = set.acknowledged || write.what != "set";
                 settled && set.ended.is_some_and(|ended| ended < write.started)
@@ -221,7 +221,7 @@ fn it_objects_to_each_kind_of_fault() {
     let check = |reads: &[Read]| {
         let history = History {
             is_timed: true,
-            values: [Source::Load { started: 1 }, Source::Set(0), Source::Set(1)].map(value).into(),
+            values: [Cause::Load { started: 1 }, Cause::Set(0), Cause::Set(1)].map(value).into(),
             writes: vec![write("set", 2), write("set", 3)],
             reads: reads.into(),
             ..History::default()

@@ -17,13 +17,13 @@ use tokio::{
 
 use crate::{
     BoxError, ClusterBuilder,
-    cluster::tier::Wanted,
+    cluster::shared_store::Wanted,
     codec::Put,
     entry::{Tags, Target},
     redis::{
         Redis,
         event::Event,
-        script::{Call, Commands, Loaded, Messages, Operation, Place, Server, Stored},
+        script::{Call, Commands, Loaded, LogPosition, Messages, Operation, Server, Stored},
     },
 };
 
@@ -48,7 +48,7 @@ struct State {
 /// One partition.
 #[derive(Default)]
 struct Data {
-    place: Place,
+    place: LogPosition,
     log: VecDeque<Bytes>,
     /// By key and variant.
     entries: BTreeMap<(Vec<u8>, Vec<u8>), Entry>,
@@ -254,7 +254,7 @@ impl State {
 }
 
 impl Data {
-    fn events_after(&self, place: &Place) -> Option<impl Iterator<Item = &Bytes>> {
+    fn events_after(&self, place: &LogPosition) -> Option<impl Iterator<Item = &Bytes>> {
         let missed = self.place.number.saturating_sub(place.number) as usize;
         let skipped =
             self.log.len().checked_sub(missed).filter(|_| place.epoch == self.place.epoch)?;
@@ -303,7 +303,7 @@ impl Data {
         &mut self,
         key: &[u8],
         lock: Option<&str>,
-        start: &Place,
+        start: &LogPosition,
         result: &Loaded<'_>,
         now: u64,
     ) -> bool {

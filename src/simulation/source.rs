@@ -23,7 +23,7 @@ use http::{Method, Request, Response};
 use tokio::time::sleep;
 
 use super::{
-    checker::{Load, Source, Step, Value, Visitor},
+    checker::{Cause, Load, Step, Value, Visitor},
     millis, one_in, secs, up_to,
     world::{Pace, World},
 };
@@ -96,7 +96,7 @@ async fn begin_load(world: &World, key: &str, body_time: Duration) -> Option<Ste
     (!fails).then_some(started)
 }
 
-fn add_value(world: &World, key: &str, source: Source, only_for: Option<Visitor>) -> usize {
+fn add_value(world: &World, key: &str, source: Cause, only_for: Option<Visitor>) -> usize {
     let values = &mut world.state().history.values;
     values.push(Value {
         key: key.into(),
@@ -108,13 +108,13 @@ fn add_value(world: &World, key: &str, source: Source, only_for: Option<Visitor>
     values.len() - 1
 }
 
-pub(super) fn typed_value(world: &World, key: &str, source: Source) -> Loaded<String> {
+pub(super) fn typed_value(world: &World, key: &str, source: Cause) -> Loaded<String> {
     Loaded::new(add_value(world, key, source, None).to_string()).tag(tag_of(key)).ttl(ttl_of(key))
 }
 
 pub(super) async fn load_value(world: World, key: String) -> Result<Loaded<String>, String> {
     let started = begin_load(&world, &key, Duration::ZERO).await.ok_or("the database failed")?;
-    Ok(typed_value(&world, &key, Source::Load { started }))
+    Ok(typed_value(&world, &key, Cause::Load { started }))
 }
 
 /// Each key fails by itself, and all take as long as the slowest.
@@ -129,7 +129,7 @@ pub(super) async fn load_batch(
         load.until = world.now();
     }
     let each = |(key, started): (Name, Option<Step>)| {
-        let value = started.map(|started| typed_value(world, &key.0, Source::Load { started }));
+        let value = started.map(|started| typed_value(world, &key.0, Cause::Load { started }));
         (key, value.ok_or("the row is locked".into()))
     };
     Ok(keys.into_iter().zip(started).map(each).collect())
@@ -138,7 +138,7 @@ pub(super) async fn load_batch(
 /// Renews a value unless a write to its key has begun since it was loaded.
 fn renew(world: &World, value: usize) -> bool {
     let history = &mut world.state().history;
-    let Value { key, source: Source::Load { started }, ends, .. } = &mut history.values[value]
+    let Value { key, source: Cause::Load { started }, ends, .. } = &mut history.values[value]
     else {
         return false;
     };
@@ -191,7 +191,7 @@ pub(super) async fn serve_page(
     if number("if-none-match").is_some_and(|value| renew(&world, value)) {
         return Ok(response.status(304).body(Body::empty()).unwrap());
     }
-    let value = add_value(&world, &key, Source::Load { started }, Some(visitor));
+    let value = add_value(&world, &key, Cause::Load { started }, Some(visitor));
     let response = match key.as_bytes().last() {
         Some(b'2') => response.header("vary", "x-language"),
         Some(b'3') => response.header("vary", "cookie"),

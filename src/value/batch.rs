@@ -23,7 +23,7 @@ use crate::{
     body::Payload,
     entry::Answer,
     error::{Failure, Fault},
-    group::{Party, Seat, Turns, as_batch},
+    group::{Batch, BatchTicket, SourceLimit, as_batch},
 };
 
 /// What the loader gave for each key that it found.
@@ -36,12 +36,12 @@ pub(super) struct Batcher<K, V, E> {
     window: Duration,
     call: Box<Call<K, V, E>>,
     admission: Arc<Admission<V>>,
-    turns: Arc<Turns>,
+    source_limit: Arc<SourceLimit>,
     /// The batches that still take keys: one for each party, and one for reads that have none.
-    open: Mutex<BTreeMap<Option<u64>, Batch<K, V, E>>>,
+    open: Mutex<BTreeMap<Option<u64>, OpenCall<K, V, E>>>,
 }
 
-struct Batch<K, V, E> {
+struct OpenCall<K, V, E> {
     loads: Vec<(K, Reply<V, E>)>,
     /// Cancelled, under the lock, when the batch leaves because it is full.
     left: CancellationToken,
@@ -75,54 +75,55 @@ where
             window,
             call: Box::new(call),
             admission: group.policy.admission.clone(),
-            turns: group.turns.clone(),
+            source_limit: group.source_limit.clone(),
             open: Mutex::default(),
         });
-        let call =
-            move |key, seat| -> BoxFuture<'static, _> { Box::pin(batcher.clone().load(key, seat)) };
+        let call = move |key, ticket| -> BoxFuture<'static, _> {
+            Box::pin(batcher.clone().load(key, ticket))
+        };
         Arc::new(Loader { call: Box::new(call), is_batched: true })
     }
 
-    async fn load(self: Arc<Self>, key: K, seat: Seat) -> LoadResult<V, E> {
+    async fn load(self: Arc<Self>, key: K, ticket: BatchTicket) -> LoadResult<V, E> {
         let (reply, replied) = oneshot::channel();
-        self.add(key, reply, seat.party());
+        self.add(key, reply, ticket.batch());
         // Only now, or the batch could leave without this key.
-        drop(seat);
+        drop(ticket);
         replied.await.unwrap_or_else(|_| Err(Fault::from(Failure::Panic).into()))
     }
 
-    fn add(self: &Arc<Self>, key: K, reply: Reply<V, E>, party: Option<Arc<Party>>) {
-        let (id, mut open) = (party.as_ref().map(|party| party.id), self.open.lock());
-        let batch = open.entry(id).or_insert_with(|| {
+    fn add(self: &Arc<Self>, key: K, reply: Reply<V, E>, batch: Option<Arc<Batch>>) {
+        let (id, mut open) = (batch.as_ref().map(|batch| batch.id), self.open.lock());
+        let open_call = open.entry(id).or_insert_with(|| {
             let left = CancellationToken::new();
-            tokio::spawn(self.clone().run_when_due(party, left.clone()).in_current_span());
-            Batch { loads: Vec::new(), left }
+            tokio::spawn(self.clone().run_when_due(batch, left.clone()).in_current_span());
+            OpenCall { loads: Vec::new(), left }
         });
-        batch.loads.push((key, reply));
-        if batch.loads.len() >= self.max_keys
-            && let Some(Batch { loads, left }) = open.remove(&id)
+        open_call.loads.push((key, reply));
+        if open_call.loads.len() >= self.max_keys
+            && let Some(OpenCall { loads, left }) = open.remove(&id)
         {
             left.cancel();
             tokio::spawn(self.clone().run(loads).in_current_span());
         }
     }
 
-    async fn run_when_due(self: Arc<Self>, party: Option<Arc<Party>>, left: CancellationToken) {
+    async fn run_when_due(self: Arc<Self>, batch: Option<Arc<Batch>>, left: CancellationToken) {
         let due = async {
-            match &party {
-                Some(party) => party.gathered().await,
+            match &batch {
+                Some(batch) => batch.gathered().await,
                 // A timer would add up to a millisecond.
                 None if self.window.is_zero() => tokio::task::yield_now().await,
                 None => sleep(self.window).await,
             }
         };
         left.run_until_cancelled(due).await;
-        let batch = {
+        let open_call = {
             let mut open = self.open.lock();
-            (!left.is_cancelled()).then(|| open.remove(&party.map(|party| party.id))).flatten()
+            (!left.is_cancelled()).then(|| open.remove(&batch.map(|batch| batch.id))).flatten()
         };
-        if let Some(batch) = batch {
-            self.run(batch.loads).await;
+        if let Some(open_call) = open_call {
+            self.run(open_call.loads).await;
         }
     }
 
@@ -135,7 +136,7 @@ where
             replies.push(reply);
         }
         let call = async {
-            let found = as_batch(&self.turns, async { (self.call)(keys).await })
+            let found = as_batch(&self.source_limit, async { (self.call)(keys).await })
                 .await
                 .map_err(Fault::from)?;
             found.map_err(|error| self.admission.errors.describe(error))

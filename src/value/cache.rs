@@ -25,7 +25,7 @@ use super::{
 };
 use crate::{
     ClusterCacheLayer,
-    group::{OwnerLoad, Party, Read, Seat},
+    group::{Batch, BatchTicket, OwnerLoad, Read},
     peer::message::Want,
 };
 
@@ -176,16 +176,16 @@ where
         mut misses: Vec<(usize, K)>,
     ) -> BoxFuture<'_, Results<V, E>> {
         let at_once = MAX_BATCH.min(self.layer.group.settings.max_loads.div_ceil(2));
-        let fetch = move |(index, key), seat| {
-            let result = self.fetch(key, seat);
+        let fetch = move |(index, key), ticket| {
+            let result = self.fetch(key, ticket);
             async move { (index, result.await) }
         };
         Box::pin(async move {
             while self.loader.is_batched && !misses.is_empty() {
                 let next = misses.split_off(misses.len().saturating_sub(at_once));
-                let party = Party::new(next.len());
+                let batch = Batch::new(next.len());
                 let fetched =
-                    join_all(next.into_iter().map(|miss| fetch(miss, Some(party.seat()))));
+                    join_all(next.into_iter().map(|miss| fetch(miss, Some(batch.ticket()))));
                 fetched.await.into_iter().for_each(|(index, result)| results[index] = result);
             }
             let mut fetched =
@@ -200,9 +200,9 @@ where
     fn fetch(
         &self,
         key: K,
-        seat: Option<Seat>,
+        ticket: Option<BatchTicket>,
     ) -> impl Future<Output = Result<Arc<V>, Error<E>>> + Send {
-        let (bytes, query) = (bytes_of(&key), Arc::new(Query { context: key.context(), seat }));
+        let (bytes, query) = (bytes_of(&key), Arc::new(Query { context: key.context(), ticket }));
         let load = self.loader.load(key, query.clone());
         let read = miss(&self.layer.group, bytes, query, Read::new(Want::Read), load);
         async { found(read.await?) }

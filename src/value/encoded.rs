@@ -88,7 +88,7 @@ where
                 #[cfg(feature = "go")]
                 Reach::Here => Read::new(Want::Read).owning(),
             };
-            let query = Arc::new(Query { context, seat: None });
+            let query = Arc::new(Query { context, ticket: None });
             let item = miss(&self.group, key, query.clone(), read, self.loader.load(typed, query))
                 .await
                 .map_err(|error| match error {

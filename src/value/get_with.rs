@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     ClusterCacheLayer,
-    group::{Read, tether},
+    group::{Read, caller_bound},
     peer::message::Want,
 };
 
@@ -52,9 +52,10 @@ impl<K: 'static, V: Send + Sync + 'static> ClusterCacheLayer<Values<K, V>> {
         key: bytes::Bytes,
         load: impl Future<Output = Result<L, E>> + Send + 'a,
     ) -> BoxFuture<'a, Result<Arc<V>, Error<E>>> {
-        let (remote, worker) = tether::<(), LoadResult<V, E>>();
-        let tether = Some(remote.tether.clone());
-        let call = ValueLoad { tether, ..ValueLoad::new(async move { remote.call(()).await }) };
+        let (remote, worker) = caller_bound::<(), LoadResult<V, E>>();
+        let caller_bound = Some(remote.caller_bound.clone());
+        let call =
+            ValueLoad { caller_bound, ..ValueLoad::new(async move { remote.call(()).await }) };
         let read = miss(&self.group, key, Arc::default(), Read::new(Want::Read), call);
         let load = async move { self.group.policy.admission.judge(load.await) };
         Box::pin(async move { found(worker.beside(read, |()| load).await?) })

@@ -15,7 +15,7 @@ use super::{
 use crate::{
     entry::{Answer, Item},
     error::Fault,
-    group::{Group, Load, OwnerLoad, Read, Requester, Stale, Tether},
+    group::{CallerBound, Group, Load, OwnerLoad, Read, Requester, Stale},
     layer::{LoadThrough, ResponseFuture, Serve},
     limits,
     peer::message::Want,
@@ -36,13 +36,13 @@ impl<V> Admission<V> {
 /// A load that has not started: futures do nothing until they are polled.
 pub(super) struct ValueLoad<V, E> {
     pub(super) load: BoxFuture<'static, LoadResult<V, E>>,
-    pub(super) tether: Option<Tether>,
+    pub(super) caller_bound: Option<CallerBound>,
     pub(super) is_batched: bool,
 }
 
 impl<V, E> ValueLoad<V, E> {
     pub(super) fn new(load: impl Future<Output = LoadResult<V, E>> + Send + 'static) -> Self {
-        Self { load: Box::pin(load), tether: None, is_batched: false }
+        Self { load: Box::pin(load), caller_bound: None, is_batched: false }
     }
 }
 
@@ -55,12 +55,12 @@ impl<K: 'static, V: Send + Sync + 'static, E: Send + 'static> Load<Values<K, V>>
         self.load
     }
 
-    fn tether(&self) -> Option<Tether> {
-        self.tether.clone()
+    fn caller_bound(&self) -> Option<CallerBound> {
+        self.caller_bound.clone()
     }
 
     fn needs_caller(&self) -> bool {
-        self.tether.is_some()
+        self.caller_bound.is_some()
     }
 
     fn is_batched(&self) -> bool {
@@ -133,7 +133,7 @@ where
             return ResponseFuture::ready(result);
         }
         let (group, key) = (group.clone(), Bytes::copy_from_slice(key));
-        let query = Arc::new(Query { context: request.context(), seat: None });
+        let query = Arc::new(Query { context: request.context(), ticket: None });
         let (call, admission) = (inner.clone().oneshot(request), group.policy.admission.clone());
         let load = ValueLoad::new(async move { admission.judge(call.await) });
         ResponseFuture::miss(async move {

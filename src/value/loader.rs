@@ -12,18 +12,18 @@ use super::{
     load::{LoadResult, ValueGroup, ValueLoad},
     policy::Query,
 };
-use crate::group::{OwnerLoad, Prepared, Seat, Stale};
+use crate::group::{BatchTicket, OwnerLoad, Prepared, Stale};
 
 /// The seat is empty unless the read is one of a `get_many` with a batch loader.
-type Call<K, V, E> = dyn Fn(K, Seat) -> BoxFuture<'static, LoadResult<V, E>> + Send + Sync;
+type Call<K, V, E> = dyn Fn(K, BatchTicket) -> BoxFuture<'static, LoadResult<V, E>> + Send + Sync;
 
 pub(super) struct Loader<K, V, E> {
     pub(super) call: Box<Call<K, V, E>>,
     pub(super) is_batched: bool,
 }
 
-fn take_seat(query: &Query) -> Seat {
-    query.seat.as_ref().map(Seat::take).unwrap_or_default()
+fn take_ticket(query: &Query) -> BatchTicket {
+    query.ticket.as_ref().map(BatchTicket::take).unwrap_or_default()
 }
 
 impl<K: Send + 'static, V: Send + Sync + 'static, E: Display + 'static> Loader<K, V, E> {
@@ -42,7 +42,7 @@ impl<K: Send + 'static, V: Send + Sync + 'static, E: Display + 'static> Loader<K
 
     pub(super) fn load(self: &Arc<Self>, key: K, query: Arc<Query>) -> ValueLoad<V, E> {
         let loader = self.clone();
-        let load = ValueLoad::new(async move { (loader.call)(key, take_seat(&query)).await });
+        let load = ValueLoad::new(async move { (loader.call)(key, take_ticket(&query)).await });
         ValueLoad { is_batched: self.is_batched, ..load }
     }
 }
@@ -62,7 +62,7 @@ where
         // A key that decodes to another, as "007" does to 7, must not get that one's value.
         let same = |request: &K| request.encode(&mut KeyBuffer::default()) == key;
         let prepare = |request| -> Prepared<Values<K, V>> {
-            let load = (self.call)(request, take_seat(query));
+            let load = (self.call)(request, take_ticket(query));
             Box::pin(async { load.await.map_err(|error| error.fault) })
         };
         Box::pin(std::future::ready(K::decode(key, &query.context).filter(same).map(prepare)))

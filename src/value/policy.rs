@@ -10,8 +10,8 @@ use crate::{
     codec::{Reader, allocated},
     entry::{Answer, Item, Share},
     error::BoxError,
-    group::{Parties, Rules, Seat},
-    peer::message::PartyMark,
+    group::{ArrivingBatches, BatchTicket, Rules},
+    peer::message::BatchMark,
     store::Listener,
     time::{Clock, Lifetime, Tick},
 };
@@ -26,7 +26,7 @@ pub struct Values<K, V> {
     pub(super) on_push: Option<OnPush<V>>,
     pub(super) listener: Listener<Head<V>>,
     pub(super) admission: Arc<Admission<V>>,
-    pub(super) parties: Parties,
+    pub(super) batches: ArrivingBatches,
     pub(super) key: PhantomData<fn(K)>,
 }
 
@@ -38,7 +38,7 @@ pub(super) type Head<V> = Option<Arc<V>>;
 pub struct Query {
     pub(super) context: Bytes,
     /// Present if the read is one of a `get_many` with a batch loader.
-    pub(super) seat: Option<Seat>,
+    pub(super) ticket: Option<BatchTicket>,
 }
 
 /// What makes a loader's result into the group's. Loads hold this, and not the group.
@@ -113,12 +113,12 @@ impl<K: 'static, V: Send + Sync + 'static> Rules for Values<K, V> {
 
     const HAS_TYPED_KEYS: bool = true;
 
-    fn seat<'a>(&self, query: &'a Query) -> Option<&'a Seat> {
-        query.seat.as_ref()
+    fn ticket<'a>(&self, query: &'a Query) -> Option<&'a BatchTicket> {
+        query.ticket.as_ref()
     }
 
-    fn give_seat(&self, query: &mut Query, mark: PartyMark) {
-        query.seat = Some(self.parties.seat(mark));
+    fn give_ticket(&self, query: &mut Query, mark: BatchMark) {
+        query.ticket = Some(self.batches.ticket(mark));
     }
 
     fn listener(&self) -> Listener<Self::Head> {
@@ -155,7 +155,7 @@ impl<K: 'static, V: Send + Sync + 'static> Rules for Values<K, V> {
     fn decode_query(&self, bytes: Bytes) -> Result<Query, BoxError> {
         let mut input = Reader(bytes);
         input.expect(&FORMAT)?;
-        Ok(Query { context: input.rest(), seat: None })
+        Ok(Query { context: input.rest(), ticket: None })
     }
 
     fn encode_head(&self, head: &Self::Head, _: Tick) -> Result<Bytes, BoxError> {
@@ -201,7 +201,7 @@ mod tests {
             assert_eq!(policy.decode_head(bytes.into(), Tick::ZERO).unwrap(), head);
         }
         assert!(policy.decode_head("V\x02\x01hi".into(), Tick::ZERO).is_err());
-        assert_eq!(policy.encode_query(&Query { context: "c".into(), seat: None }), "V\x01c");
+        assert_eq!(policy.encode_query(&Query { context: "c".into(), ticket: None }), "V\x01c");
         assert_eq!(policy.decode_query("V\x01c".into()).unwrap().context, "c");
         assert_eq!(
             (String::from("a"), -12).encode(&mut KeyBuffer::default()),

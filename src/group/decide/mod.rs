@@ -1,7 +1,7 @@
 //! The rules of the read path. They take no lock, do no I/O and read no clock.
 //!
 //! A read is a loop. [`Read::next_step`] says what to do from what is [`Known`]. A step either
-//! gives an answer or ends in a [`Setback`], from which [`Read::after`] makes the next state.
+//! gives an answer or ends in a [`RetryReason`], from which [`Read::after`] makes the next state.
 //! [`judge`] says whether a waiter may have its flight's result. `read.rs` carries all that out.
 
 use smallvec::SmallVec;
@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// Setbacks after which a read stops sharing flights.
-const MAX_SETBACKS: u8 = 8;
+const MAX_RETRIES: u8 = 8;
 /// Members that a read asks before this node acts as the owner.
 const MAX_OWNERS: usize = 3;
 /// Failures that show the service to be failing, and not one client's request.
@@ -29,7 +29,7 @@ pub(crate) struct Read {
     reader: Reader,
     owner: Seeks,
     state: State,
-    setbacks: u8,
+    retries: u8,
     /// As a refresh, it waits for one that is running. A peer does, to renew its hot copy.
     joins_refresh: bool,
 }
@@ -81,7 +81,7 @@ struct Failures {
 
 /// The flights for a variant are divided into lanes, and a read only looks in its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Lane {
+pub(super) enum CoalescingScope {
     Anyone,
     OwnKind,
     /// For reads that have seen this many other clients fail.
@@ -96,7 +96,7 @@ pub(super) struct Known<'a> {
     /// The standing of the stored entry that suits the request.
     pub(super) entry: Option<Standing>,
     /// That entry may stand in for a failed load.
-    pub(super) covers_error: bool,
+    pub(super) is_usable_on_error: bool,
     /// The source has just failed, or has asked for a pause.
     pub(super) back_off: Option<BackOff>,
     /// The last result for this key and kind of credentials was private.
@@ -124,7 +124,7 @@ pub(super) enum Owner {
 /// A flight that takes waiters.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Open {
-    pub(super) route: Route,
+    pub(super) upstream: Upstream,
     pub(super) want: Want,
     pub(super) has_same_credentials: bool,
     pub(super) is_full: bool,
@@ -134,7 +134,7 @@ pub(super) struct Open {
 
 /// Where a flight goes for its result.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Route {
+pub(super) enum Upstream {
     /// To the member with this run.
     Ask(u64),
     /// As the owner: to the previous owner, the shared store, and then the service.
@@ -145,7 +145,7 @@ pub(super) enum Route {
 
 /// Who else may get a flight's result.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Company {
+pub(super) enum Coalescing {
     /// Any read in its lane.
     Shared,
     /// Nobody on this node, though it may join the owner's flight.
@@ -158,15 +158,15 @@ pub(super) enum Step {
     /// Answer from the stored entry.
     Answer,
     /// Answer from the stale entry, and leave the source alone.
-    StandIn,
+    ServeStale,
     /// Answer with what the source said when it asked for a pause.
     HoldOff(Outage),
     /// Wait for the flight at this index of [`Known::flights`].
     Wait(usize),
     /// Start a flight, which counts towards the limit on loads if it takes a slot.
     Lead {
-        route: Route,
-        company: Company,
+        upstream: Upstream,
+        coalescing: Coalescing,
         takes_slot: bool,
     },
     /// Wait for a slot.
@@ -180,7 +180,7 @@ pub(super) enum Step {
 
 /// Why a step gave a read no answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Setback {
+pub(crate) enum RetryReason {
     /// The member with this run gave no answer.
     MemberLost(u64),
     /// The owner's answer did not decode, and the next owner would probably send the same.
@@ -204,7 +204,7 @@ pub(crate) enum Setback {
     Outage(Outage),
 }
 
-impl Setback {
+impl RetryReason {
     /// What the leader's setback means for a waiter, given the kinds of their credentials. That a
     /// result was private for one kind says nothing about another. Nor does a failure, unless the
     /// request had no credentials to blame.
@@ -212,7 +212,7 @@ impl Setback {
         match self {
             Self::Private { .. } if leaders != waiters => Self::OtherKind,
             Self::Outage(_) if leaders != 0 && leaders != waiters => Self::OtherKind,
-            setback => setback,
+            reason => reason,
         }
     }
 }
@@ -222,7 +222,7 @@ impl Read {
     pub(crate) fn new(want: Want) -> Self {
         let state = if want == Want::Peek { State::Alone } else { State::Sharing };
         let owner = Seeks::Ring(SmallVec::new());
-        Self { want, reader: Reader::Caller, owner, state, setbacks: 0, joins_refresh: false }
+        Self { want, reader: Reader::Caller, owner, state, retries: 0, joins_refresh: false }
     }
 
     /// A peer's request is never forwarded again, so no two members wait for each other.
@@ -265,7 +265,7 @@ impl Read {
 
     /// Whether it has waited for a flight in vain.
     pub(super) fn is_released(&self) -> bool {
-        self.setbacks > 0
+        self.retries > 0
     }
 
     pub(super) fn keeps_copy(&self) -> bool {
@@ -273,12 +273,12 @@ impl Read {
     }
 
     /// The limit that the read's last setback has brought it to.
-    pub(super) fn limit_reached(&self, setback: Setback) -> Option<Limit> {
-        match (&self.owner, setback) {
-            (Seeks::Ring(lost), Setback::MemberLost(_)) if lost.len() == MAX_OWNERS => {
+    pub(super) fn limit_reached(&self, reason: RetryReason) -> Option<Limit> {
+        match (&self.owner, reason) {
+            (Seeks::Ring(lost), RetryReason::MemberLost(_)) if lost.len() == MAX_OWNERS => {
                 Some(Limit::Owners)
             }
-            _ => (self.setbacks == MAX_SETBACKS).then_some(Limit::Waits),
+            _ => (self.retries == MAX_RETRIES).then_some(Limit::Waits),
         }
     }
 
@@ -290,12 +290,12 @@ impl Read {
         }
     }
 
-    pub(super) fn lane(&self) -> Lane {
+    pub(super) fn coalescing_key(&self) -> CoalescingScope {
         match &self.state {
-            State::SharingWithOwnKind => Lane::OwnKind,
-            State::Probing(Failures { own: Some(client), .. }) => Lane::Failing(*client),
-            State::Probing(failures) => Lane::Probe(failures.outages.len()),
-            _ => Lane::Anyone,
+            State::SharingWithOwnKind => CoalescingScope::OwnKind,
+            State::Probing(Failures { own: Some(client), .. }) => CoalescingScope::Failing(*client),
+            State::Probing(failures) => CoalescingScope::Probe(failures.outages.len()),
+            _ => CoalescingScope::Anyone,
         }
     }
 
@@ -308,52 +308,52 @@ impl Read {
             return Step::Answer;
         }
         let is_private = self.want == Want::Read && known.is_private;
-        let route = match (&self.state, known.owner) {
-            _ if is_private => Route::Direct,
-            (State::Private | State::Probing(_), _) => Route::Direct,
-            (_, Owner::Me) => Route::Own,
-            (_, Owner::Member(run)) => Route::Ask(run),
+        let upstream = match (&self.state, known.owner) {
+            _ if is_private => Upstream::Direct,
+            (State::Private | State::Probing(_), _) => Upstream::Direct,
+            (_, Owner::Me) => Upstream::Own,
+            (_, Owner::Member(run)) => Upstream::Ask(run),
             (_, Owner::Untried) => return Step::AwaitOwner,
         };
-        if let Some(step) = self.back_off(route, known) {
+        if let Some(step) = self.back_off(upstream, known) {
             return step;
         }
         match &self.state {
             // No queue forms for a page that is known to be private, so it needs no limit.
-            _ if is_private && !self.is_released() => Self::unlimited(route),
-            _ if is_private => self.alone(route, Company::Alone, known),
-            State::Alone | State::Private => self.alone(route, Company::Alone, known),
-            _ if known.entry == Some(Standing::SingleUse) && route != Route::Direct => {
-                self.alone(route, Company::Alone, known)
+            _ if is_private && !self.is_released() => Self::unlimited(upstream),
+            _ if is_private => self.alone(upstream, Coalescing::Alone, known),
+            State::Alone | State::Private => self.alone(upstream, Coalescing::Alone, known),
+            _ if known.entry == Some(Standing::SingleUse) && upstream != Upstream::Direct => {
+                self.alone(upstream, Coalescing::Alone, known)
             }
-            State::Unbuffered => self.alone(route, Company::AloneHere, known),
+            State::Unbuffered => self.alone(upstream, Coalescing::AloneHere, known),
             _ if known.is_overdue => Step::Refuse(Failure::Timeout),
-            _ if self.setbacks >= MAX_SETBACKS => self.alone(route, Company::Alone, known),
+            _ if self.retries >= MAX_RETRIES => self.alone(upstream, Coalescing::Alone, known),
             State::Sharing | State::SharingWithOwnKind | State::Probing(_) => {
-                self.in_company(route, known)
+                self.in_company(upstream, known)
             }
         }
     }
 
     /// Only the owner knows whether it has a stale entry, so a read that would ask it still does.
-    fn back_off(&self, route: Route, known: &Known<'_>) -> Option<Step> {
-        match (self.want, known.back_off.filter(|_| !matches!(route, Route::Ask(_)))?) {
+    fn back_off(&self, upstream: Upstream, known: &Known<'_>) -> Option<Step> {
+        match (self.want, known.back_off.filter(|_| !matches!(upstream, Upstream::Ask(_)))?) {
             (Want::Peek, _) => None,
             (Want::Refresh, _) => Some(Step::Skip),
-            (Want::Read, _) if known.covers_error => Some(Step::StandIn),
+            (Want::Read, _) if known.is_usable_on_error => Some(Step::ServeStale),
             (Want::Read, BackOff::Always(outage)) => Some(Step::HoldOff(outage)),
             (Want::Read, BackOff::IfStale) => None,
         }
     }
 
-    fn in_company(&self, route: Route, known: &Known<'_>) -> Step {
+    fn in_company(&self, upstream: Upstream, known: &Known<'_>) -> Step {
         match known.flights.iter().enumerate().find(|(_, flight)| self.may_join(flight)) {
-            Some((_, flight)) if flight.is_waiting_for_read => Self::unlimited(Route::Direct),
+            Some((_, flight)) if flight.is_waiting_for_read => Self::unlimited(Upstream::Direct),
             Some(_) if self.want == Want::Refresh && !self.joins_refresh => Step::Skip,
             Some((_, flight)) if flight.is_full => Step::Refuse(Failure::TooManyWaiters),
             Some((index, _)) => Step::Wait(index),
             None if known.has_slot => {
-                Step::Lead { route, company: Company::Shared, takes_slot: true }
+                Step::Lead { upstream, coalescing: Coalescing::Shared, takes_slot: true }
             }
             None if self.is_released() && self.may_queue(known) => Step::Queue,
             None => Step::Refuse(Failure::TooManyLoads),
@@ -361,21 +361,21 @@ impl Read {
     }
 
     fn may_join(&self, flight: &Open) -> bool {
-        let suits = match flight.route {
-            Route::Own | Route::Direct => true,
+        let suits = match flight.upstream {
+            Upstream::Own | Upstream::Direct => true,
             // A reader has no use for a refresh that the owner may take long over.
-            Route::Ask(run) => {
+            Upstream::Ask(run) => {
                 flight.want == self.want && self.lost_owners().is_some_and(|l| !l.contains(&run))
             }
         };
         suits && (flight.has_same_credentials || self.state == State::Sharing)
     }
 
-    fn alone(&self, route: Route, company: Company, known: &Known<'_>) -> Step {
+    fn alone(&self, upstream: Upstream, coalescing: Coalescing, known: &Known<'_>) -> Step {
         if self.want == Want::Peek || known.is_nested {
-            Step::Lead { route, company, takes_slot: false }
+            Step::Lead { upstream, coalescing, takes_slot: false }
         } else if known.has_slot {
-            Step::Lead { route, company, takes_slot: true }
+            Step::Lead { upstream, coalescing, takes_slot: true }
         } else if self.may_queue(known) {
             Step::Queue
         } else {
@@ -383,8 +383,8 @@ impl Read {
         }
     }
 
-    fn unlimited(route: Route) -> Step {
-        Step::Lead { route, company: Company::Alone, takes_slot: false }
+    fn unlimited(upstream: Upstream) -> Step {
+        Step::Lead { upstream, coalescing: Coalescing::Alone, takes_slot: false }
     }
 
     /// A peer holds a slot of its own member's while it waits, and a load holds one here. Either
@@ -393,46 +393,51 @@ impl Read {
         self.reader != Reader::Peer && self.want == Want::Read && !known.is_nested
     }
 
-    /// The read that goes on after `setback`, or the setback if the read ends with it. `client`
+    /// The read that goes on after `reason`, or the setback if the read ends with it. `client`
     /// tells whose request the read is.
     pub(super) fn after(
         mut self,
-        setback: Setback,
+        reason: RetryReason,
         client: impl FnOnce() -> u64,
-    ) -> Result<Self, Setback> {
+    ) -> Result<Self, RetryReason> {
         let may_load = self.reader != Reader::Peer && self.want == Want::Read;
         // However many callers leave, those who stay have no reason to stop sharing.
-        let counts = setback != Setback::Abandoned || self.setbacks == 0;
-        self.setbacks = self.setbacks.saturating_add(counts.into());
-        match (setback, &mut self.state) {
-            (Setback::MemberLost(run), _) => {
+        let counts = reason != RetryReason::Abandoned || self.retries == 0;
+        self.retries = self.retries.saturating_add(counts.into());
+        match (reason, &mut self.state) {
+            (RetryReason::MemberLost(run), _) => {
                 if let Seeks::Ring(lost) = &mut self.owner {
                     lost.push(run);
                 }
             }
-            (Setback::Unreadable, _) => self.owner = Seeks::Here,
-            (Setback::OtherVariant, State::Probing(_)) => self.state = State::Sharing,
-            (Setback::OtherKind, State::Sharing) => self.state = State::SharingWithOwnKind,
+            (RetryReason::Unreadable, _) => self.owner = Seeks::Here,
+            (RetryReason::OtherVariant, State::Probing(_)) => self.state = State::Sharing,
+            (RetryReason::OtherKind, State::Sharing) => self.state = State::SharingWithOwnKind,
             (
-                Setback::Missed | Setback::Abandoned | Setback::OtherVariant | Setback::OtherKind,
+                RetryReason::Missed
+                | RetryReason::Abandoned
+                | RetryReason::OtherVariant
+                | RetryReason::OtherKind,
                 _,
             ) => {}
-            (Setback::SingleUse, _) => self.state = State::Alone,
-            (Setback::Unbuffered, _) if self.want == Want::Read => self.state = State::Unbuffered,
-            (Setback::Private { .. }, _) if may_load => self.state = State::Private,
-            (Setback::Outage(outage), State::Probing(failures)) => {
+            (RetryReason::SingleUse, _) => self.state = State::Alone,
+            (RetryReason::Unbuffered, _) if self.want == Want::Read => {
+                self.state = State::Unbuffered
+            }
+            (RetryReason::Private { .. }, _) if may_load => self.state = State::Private,
+            (RetryReason::Outage(outage), State::Probing(failures)) => {
                 failures.add(outage, client());
                 if let Some(outage) = failures.conclusion() {
-                    return Err(Setback::Outage(outage));
+                    return Err(RetryReason::Outage(outage));
                 }
             }
-            (Setback::Outage(outage), _) if may_load => {
+            (RetryReason::Outage(outage), _) if may_load => {
                 let mut failures = Failures::default();
                 failures.add(outage, client());
                 self.state = State::Probing(failures);
             }
-            (Setback::Unbuffered | Setback::Private { .. } | Setback::Outage(_), _) => {
-                return Err(setback);
+            (RetryReason::Unbuffered | RetryReason::Private { .. } | RetryReason::Outage(_), _) => {
+                return Err(reason);
             }
         }
         Ok(self)
@@ -473,25 +478,25 @@ pub(super) struct Offer {
     pub(super) standing: Standing,
     pub(super) has_expired: bool,
     /// For this waiter, it may stand in for a failed load.
-    pub(super) covers_error: bool,
+    pub(super) is_usable_on_error: bool,
     /// One of its tags was removed, perhaps before the waiter's read began.
     pub(super) is_overtaken: bool,
     pub(super) outage: Option<Outage>,
 }
 
 /// A waiter takes a result only if the store would have given it one like that.
-pub(super) fn judge(offer: Offer) -> Result<(), Setback> {
+pub(super) fn judge(offer: Offer) -> Result<(), RetryReason> {
     match (offer.fit, offer.outage) {
-        _ if offer.is_overtaken => return Err(Setback::Missed),
+        _ if offer.is_overtaken => return Err(RetryReason::Missed),
         (Fit::Yes, _) => {}
-        (_, Some(outage)) => return Err(Setback::Outage(outage)),
-        (Fit::OtherVariant, None) => return Err(Setback::OtherVariant),
-        (Fit::Refused, None) => return Err(Setback::Private { remember: false }),
+        (_, Some(outage)) => return Err(RetryReason::Outage(outage)),
+        (Fit::OtherVariant, None) => return Err(RetryReason::OtherVariant),
+        (Fit::Refused, None) => return Err(RetryReason::Private { remember: false }),
     }
     match (offer.share, offer.standing) {
-        (Share::Store, Standing::Stale) if offer.has_expired => Err(Setback::Missed),
-        (Share::Store, Standing::Stale | Standing::SingleUse) => Err(Setback::SingleUse),
-        (Share::Fallback, _) if !offer.covers_error => Err(Setback::SingleUse),
+        (Share::Store, Standing::Stale) if offer.has_expired => Err(RetryReason::Missed),
+        (Share::Store, Standing::Stale | Standing::SingleUse) => Err(RetryReason::SingleUse),
+        (Share::Fallback, _) if !offer.is_usable_on_error => Err(RetryReason::SingleUse),
         _ => Ok(()),
     }
 }

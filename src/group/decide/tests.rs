@@ -2,7 +2,7 @@ use super::*;
 
 const NOTHING: Known<'_> = Known {
     entry: None,
-    covers_error: false,
+    is_usable_on_error: false,
     back_off: None,
     is_private: false,
     owner: Owner::Me,
@@ -15,17 +15,17 @@ const ELSEWHERE: Known<'_> = Known { owner: Owner::Member(7), ..NOTHING };
 const FULL: Known<'_> = Known { has_slot: false, ..NOTHING };
 
 const OWNING: Open = Open {
-    route: Route::Own,
+    upstream: Upstream::Own,
     want: Want::Read,
     has_same_credentials: true,
     is_full: false,
     is_waiting_for_read: false,
 };
-const ASKING: Open = Open { route: Route::Ask(7), ..OWNING };
+const ASKING: Open = Open { upstream: Upstream::Ask(7), ..OWNING };
 const REFRESHING: Open = Open { want: Want::Refresh, ..ASKING };
 const OTHER_KIND: Open = Open { has_same_credentials: false, ..OWNING };
 
-const PRIVATE: Setback = Setback::Private { remember: true };
+const PRIVATE: RetryReason = RetryReason::Private { remember: true };
 /// The client whose read the tests follow.
 const ME: u64 = 0;
 
@@ -33,20 +33,20 @@ fn outage(client: u64) -> Outage {
     Outage::new(503, client, false)
 }
 
-fn failed(client: u64) -> Setback {
-    Setback::Outage(outage(client))
+fn failed(client: u64) -> RetryReason {
+    RetryReason::Outage(outage(client))
 }
 
-fn after(read: Read, setbacks: &[Setback]) -> Result<Read, Setback> {
-    setbacks.iter().try_fold(read, |read, &setback| read.after(setback, || ME))
+fn after(read: Read, retries: &[RetryReason]) -> Result<Read, RetryReason> {
+    retries.iter().try_fold(read, |read, &reason| read.after(reason, || ME))
 }
 
-fn caller(setbacks: &[Setback]) -> Read {
-    after(Read::new(Want::Read), setbacks).unwrap()
+fn caller(retries: &[RetryReason]) -> Read {
+    after(Read::new(Want::Read), retries).unwrap()
 }
 
-fn lead(route: Route, company: Company) -> Step {
-    Step::Lead { route, company, takes_slot: true }
+fn lead(upstream: Upstream, coalescing: Coalescing) -> Step {
+    Step::Lead { upstream, coalescing, takes_slot: true }
 }
 
 fn with(flights: &[Open]) -> Known<'_> {
@@ -70,10 +70,10 @@ fn a_usable_entry_answers() {
             Step::Answer,
         ),
         (read, stored(Standing::Refresh), Step::Answer),
-        (read, stored(Standing::Stale), lead(Route::Own, Company::Shared)),
-        (read, stored(Standing::SingleUse), lead(Route::Own, Company::Alone)),
+        (read, stored(Standing::Stale), lead(Upstream::Own, Coalescing::Shared)),
+        (read, stored(Standing::SingleUse), lead(Upstream::Own, Coalescing::Alone)),
         (refresh, stored(Standing::Fresh), Step::Answer),
-        (refresh, stored(Standing::Refresh), lead(Route::Own, Company::Shared)),
+        (refresh, stored(Standing::Refresh), lead(Upstream::Own, Coalescing::Shared)),
     ]);
 }
 
@@ -82,7 +82,7 @@ fn a_miss_joins_a_flight_that_suits_it_or_starts_one() {
     let (read, refresh) = (&caller(&[]), &Read::new(Want::Refresh));
     let (peer, peers_refresh) =
         (&Read::for_peer(Want::Read, false), &Read::for_peer(Want::Refresh, false));
-    let ask = lead(Route::Ask(7), Company::Shared);
+    let ask = lead(Upstream::Ask(7), Coalescing::Shared);
     check(&[
         (read, ELSEWHERE, ask.clone()),
         (read, Known { owner: Owner::Untried, ..NOTHING }, Step::AwaitOwner),
@@ -93,21 +93,21 @@ fn a_miss_joins_a_flight_that_suits_it_or_starts_one() {
         (
             read,
             with(&[Open { is_waiting_for_read: true, ..OWNING }]),
-            Read::unlimited(Route::Direct),
+            Read::unlimited(Upstream::Direct),
         ),
         (refresh, with(&[REFRESHING]), Step::Skip),
         (refresh, with(&[OWNING]), Step::Skip),
         (peers_refresh, with(&[OWNING]), Step::Wait(0)),
         (&peers_refresh.clone().in_foreground(), with(&[OWNING]), Step::Skip),
-        (peer, Known { flights: &[ASKING], ..NOTHING }, lead(Route::Own, Company::Shared)),
-        (&caller(&[Setback::MemberLost(6)]), with(&[ASKING]), Step::Wait(0)),
+        (peer, Known { flights: &[ASKING], ..NOTHING }, lead(Upstream::Own, Coalescing::Shared)),
+        (&caller(&[RetryReason::MemberLost(6)]), with(&[ASKING]), Step::Wait(0)),
         (
-            &caller(&[Setback::MemberLost(7)]),
+            &caller(&[RetryReason::MemberLost(7)]),
             Known { flights: &[ASKING], ..NOTHING },
-            lead(Route::Own, Company::Shared),
+            lead(Upstream::Own, Coalescing::Shared),
         ),
-        (&caller(&[Setback::OtherKind]), with(&[OTHER_KIND]), ask),
-        (&caller(&[Setback::OtherKind]), with(&[OTHER_KIND, OWNING]), Step::Wait(1)),
+        (&caller(&[RetryReason::OtherKind]), with(&[OTHER_KIND]), ask),
+        (&caller(&[RetryReason::OtherKind]), with(&[OTHER_KIND, OWNING]), Step::Wait(1)),
     ]);
 }
 
@@ -115,17 +115,21 @@ fn a_miss_joins_a_flight_that_suits_it_or_starts_one() {
 fn a_read_goes_alone_when_sharing_is_no_use() {
     let flying = with(&[OWNING]);
     check(&[
-        (&caller(&[]), Known { is_private: true, ..flying }, Read::unlimited(Route::Direct)),
-        (&caller(&[PRIVATE]), flying, lead(Route::Direct, Company::Alone)),
-        (&caller(&[Setback::SingleUse]), flying, lead(Route::Ask(7), Company::Alone)),
-        (&caller(&[Setback::Unbuffered]), flying, lead(Route::Ask(7), Company::AloneHere)),
-        (&caller(&[Setback::Missed; 7]), flying, Step::Wait(0)),
-        (&caller(&[Setback::Abandoned; 99]), flying, Step::Wait(0)),
-        (&caller(&[Setback::Missed; 8]), flying, lead(Route::Ask(7), Company::Alone)),
+        (&caller(&[]), Known { is_private: true, ..flying }, Read::unlimited(Upstream::Direct)),
+        (&caller(&[PRIVATE]), flying, lead(Upstream::Direct, Coalescing::Alone)),
+        (&caller(&[RetryReason::SingleUse]), flying, lead(Upstream::Ask(7), Coalescing::Alone)),
+        (
+            &caller(&[RetryReason::Unbuffered]),
+            flying,
+            lead(Upstream::Ask(7), Coalescing::AloneHere),
+        ),
+        (&caller(&[RetryReason::Missed; 7]), flying, Step::Wait(0)),
+        (&caller(&[RetryReason::Abandoned; 99]), flying, Step::Wait(0)),
+        (&caller(&[RetryReason::Missed; 8]), flying, lead(Upstream::Ask(7), Coalescing::Alone)),
         (
             &Read::new(Want::Peek),
             Known { has_slot: false, ..flying },
-            Read::unlimited(Route::Ask(7)),
+            Read::unlimited(Upstream::Ask(7)),
         ),
     ]);
 }
@@ -138,10 +142,10 @@ fn at_the_limit_a_new_miss_is_refused_and_a_released_waiter_queues() {
         (&caller(&[]), Known { flights: &[OWNING], ..FULL }, Step::Wait(0)),
         (&caller(&[PRIVATE]), FULL, Step::Queue),
         (&caller(&[PRIVATE]), Known { is_private: true, ..FULL }, Step::Queue),
-        (&caller(&[Setback::OtherVariant]), FULL, Step::Queue),
+        (&caller(&[RetryReason::OtherVariant]), FULL, Step::Queue),
         (&caller(&[failed(1)]), FULL, Step::Queue),
-        (&caller(&[Setback::OtherVariant]), Known { is_nested: true, ..FULL }, refused.clone()),
-        (&caller(&[PRIVATE]), Known { is_nested: true, ..FULL }, Read::unlimited(Route::Direct)),
+        (&caller(&[RetryReason::OtherVariant]), Known { is_nested: true, ..FULL }, refused.clone()),
+        (&caller(&[PRIVATE]), Known { is_nested: true, ..FULL }, Read::unlimited(Upstream::Direct)),
         (&Read::for_peer(Want::Read, true), FULL, refused),
     ]);
 }
@@ -150,57 +154,57 @@ fn at_the_limit_a_new_miss_is_refused_and_a_released_waiter_queues() {
 fn an_overdue_read_starts_no_other_wait() {
     let late = Known { is_overdue: true, ..with(&[OWNING]) };
     check(&[
-        (&caller(&[Setback::Missed]), late, Step::Refuse(Failure::Timeout)),
+        (&caller(&[RetryReason::Missed]), late, Step::Refuse(Failure::Timeout)),
         (&caller(&[failed(1)]), late, Step::Refuse(Failure::Timeout)),
-        (&caller(&[PRIVATE]), late, lead(Route::Direct, Company::Alone)),
+        (&caller(&[PRIVATE]), late, lead(Upstream::Direct, Coalescing::Alone)),
     ]);
 }
 
 #[test]
 fn this_node_becomes_the_owner_after_three_members_or_an_unreadable_answer() {
-    let lost = [1, 2, 3].map(Setback::MemberLost);
+    let lost = [1, 2, 3].map(RetryReason::MemberLost);
     assert_eq!(caller(&lost[..2]).lost_owners(), Some(&[1, 2][..]));
     assert_eq!(caller(&lost).lost_owners(), None);
-    assert_eq!(caller(&[Setback::Unreadable]).lost_owners(), None);
+    assert_eq!(caller(&[RetryReason::Unreadable]).lost_owners(), None);
 }
 
 #[test]
 fn it_takes_three_clients_to_show_an_outage_or_the_reads_own() {
-    for (clients, lane) in [
-        (&[1][..], Some(Lane::Probe(1))),
-        (&[1, 2], Some(Lane::Probe(2))),
+    for (clients, coalescing_key) in [
+        (&[1][..], Some(CoalescingScope::Probe(1))),
+        (&[1, 2], Some(CoalescingScope::Probe(2))),
         (&[1, 2, 3], None),
-        (&[1, 1, 1, 1], Some(Lane::Probe(1))),
-        (&[ME, ME], Some(Lane::Failing(ME))),
+        (&[1, 1, 1, 1], Some(CoalescingScope::Probe(1))),
+        (&[ME, ME], Some(CoalescingScope::Failing(ME))),
         (&[ME, ME, ME], None),
         (&[1, ME, ME], None),
     ] {
-        let setbacks: Vec<_> = clients.iter().map(|&client| failed(client)).collect();
-        let read = after(Read::new(Want::Read), &setbacks);
-        assert_eq!(read.ok().map(|read| read.lane()), lane, "{clients:?}");
+        let retries: Vec<_> = clients.iter().map(|&client| failed(client)).collect();
+        let read = after(Read::new(Want::Read), &retries);
+        assert_eq!(read.ok().map(|read| read.coalescing_key()), coalescing_key, "{clients:?}");
     }
     check(&[
-        (&caller(&[failed(1)]), ELSEWHERE, lead(Route::Direct, Company::Shared)),
-        (&caller(&[failed(1), PRIVATE]), ELSEWHERE, lead(Route::Direct, Company::Alone)),
+        (&caller(&[failed(1)]), ELSEWHERE, lead(Upstream::Direct, Coalescing::Shared)),
+        (&caller(&[failed(1), PRIVATE]), ELSEWHERE, lead(Upstream::Direct, Coalescing::Alone)),
         (
-            &caller(&[failed(1), Setback::OtherVariant]),
+            &caller(&[failed(1), RetryReason::OtherVariant]),
             ELSEWHERE,
-            lead(Route::Ask(7), Company::Shared),
+            lead(Upstream::Ask(7), Coalescing::Shared),
         ),
     ]);
 }
 
 #[test]
 fn one_clients_odd_failure_is_not_the_one_that_is_reported() {
-    let odd = Setback::Outage(Outage { status: 500, ..outage(3) });
+    let odd = RetryReason::Outage(Outage { status: 500, ..outage(3) });
     assert_eq!(after(Read::new(Want::Read), &[failed(1), failed(2), odd]), Err(failed(2)));
 }
 
 #[test]
 fn a_peer_or_a_refresh_does_not_load_what_was_withheld() {
     for read in [Read::for_peer(Want::Read, false), Read::new(Want::Refresh)] {
-        for setback in [PRIVATE, failed(1)] {
-            assert_eq!(after(read.clone(), &[setback]), Err(setback));
+        for reason in [PRIVATE, failed(1)] {
+            assert_eq!(after(read.clone(), &[reason]), Err(reason));
         }
     }
 }
@@ -212,7 +216,7 @@ fn a_waiter_takes_only_what_the_store_would_give_it() {
         fit: Fit::Yes,
         standing: Standing::Fresh,
         has_expired: false,
-        covers_error: false,
+        is_usable_on_error: false,
         is_overtaken: false,
         outage: None,
     };
@@ -221,15 +225,15 @@ fn a_waiter_takes_only_what_the_store_would_give_it() {
     for (offer, verdict) in [
         (fresh, Ok(())),
         (Offer { standing: Standing::Refresh, ..stale }, Ok(())),
-        (Offer { is_overtaken: true, ..fresh }, Err(Setback::Missed)),
-        (Offer { fit: Fit::OtherVariant, ..fresh }, Err(Setback::OtherVariant)),
-        (Offer { fit: Fit::Refused, ..fresh }, Err(Setback::Private { remember: false })),
-        (stale, Err(Setback::Missed)),
-        (Offer { has_expired: false, ..stale }, Err(Setback::SingleUse)),
-        (Offer { standing: Standing::SingleUse, ..stale }, Err(Setback::SingleUse)),
+        (Offer { is_overtaken: true, ..fresh }, Err(RetryReason::Missed)),
+        (Offer { fit: Fit::OtherVariant, ..fresh }, Err(RetryReason::OtherVariant)),
+        (Offer { fit: Fit::Refused, ..fresh }, Err(RetryReason::Private { remember: false })),
+        (stale, Err(RetryReason::Missed)),
+        (Offer { has_expired: false, ..stale }, Err(RetryReason::SingleUse)),
+        (Offer { standing: Standing::SingleUse, ..stale }, Err(RetryReason::SingleUse)),
         (Offer { share: Share::Once, ..stale }, Ok(())),
-        (Offer { share: Share::Fallback, covers_error: true, ..stale }, Ok(())),
-        (Offer { share: Share::Fallback, ..stale }, Err(Setback::SingleUse)),
+        (Offer { share: Share::Fallback, is_usable_on_error: true, ..stale }, Ok(())),
+        (Offer { share: Share::Fallback, ..stale }, Err(RetryReason::SingleUse)),
         (error, Ok(())),
         (Offer { fit: Fit::Refused, ..error }, Err(failed(1))),
         (Offer { fit: Fit::OtherVariant, ..error }, Err(failed(1))),
@@ -240,9 +244,9 @@ fn a_waiter_takes_only_what_the_store_would_give_it() {
 
 #[test]
 fn what_was_private_for_one_kind_of_credentials_regroups_the_others() {
-    for (setback, after_anonymous) in [(PRIVATE, Setback::OtherKind), (failed(1), failed(1))] {
-        let seen = [(0, 1), (1, 1), (1, 0), (1, 2)].map(|(l, w)| setback.for_waiter(l, w));
-        assert_eq!(seen, [after_anonymous, setback, Setback::OtherKind, Setback::OtherKind]);
+    for (reason, after_anonymous) in [(PRIVATE, RetryReason::OtherKind), (failed(1), failed(1))] {
+        let seen = [(0, 1), (1, 1), (1, 0), (1, 2)].map(|(l, w)| reason.for_waiter(l, w));
+        assert_eq!(seen, [after_anonymous, reason, RetryReason::OtherKind, RetryReason::OtherKind]);
     }
 }
 
@@ -251,27 +255,27 @@ fn a_back_off_keeps_only_loads_from_the_source() {
     let (read, refresh, peek) = (&caller(&[]), &Read::new(Want::Refresh), &Read::new(Want::Peek));
     let failing = Known { back_off: Some(BackOff::IfStale), ..NOTHING };
     let paused = Known { back_off: Some(BackOff::Always(outage(ME))), ..NOTHING };
-    let stale = |known| Known { entry: Some(Standing::Stale), covers_error: true, ..known };
+    let stale = |known| Known { entry: Some(Standing::Stale), is_usable_on_error: true, ..known };
     check(&[
-        (read, stale(failing), Step::StandIn),
-        (read, stale(paused), Step::StandIn),
-        (read, failing, lead(Route::Own, Company::Shared)),
+        (read, stale(failing), Step::ServeStale),
+        (read, stale(paused), Step::ServeStale),
+        (read, failing, lead(Upstream::Own, Coalescing::Shared)),
         (read, paused, Step::HoldOff(outage(ME))),
         (read, Known { is_private: true, ..paused }, Step::HoldOff(outage(ME))),
         (read, Known { entry: Some(Standing::Fresh), ..paused }, Step::Answer),
         (
             read,
             Known { owner: Owner::Member(7), ..stale(paused) },
-            lead(Route::Ask(7), Company::Shared),
+            lead(Upstream::Ask(7), Coalescing::Shared),
         ),
         (refresh, failing, Step::Skip),
-        (peek, stale(paused), Read::unlimited(Route::Own)),
+        (peek, stale(paused), Read::unlimited(Upstream::Own)),
     ]);
 }
 
 #[test]
 fn other_clients_quotas_never_end_a_read() {
-    let limited = |client| Setback::Outage(Outage { is_personal: true, ..outage(client) });
-    assert_eq!(caller(&[1, 2, 3, 4].map(limited)).lane(), Lane::Failing(ME));
+    let limited = |client| RetryReason::Outage(Outage { is_personal: true, ..outage(client) });
+    assert_eq!(caller(&[1, 2, 3, 4].map(limited)).coalescing_key(), CoalescingScope::Failing(ME));
     assert_eq!(after(Read::new(Want::Read), &[1, ME, ME, ME].map(limited)), Err(limited(ME)));
 }

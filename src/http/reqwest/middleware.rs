@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     ClusterCacheLayer,
-    group::{Remote, tether},
+    group::{Remote, caller_bound},
     http::policy::{Http, Methods},
 };
 
@@ -31,9 +31,9 @@ impl<M: Methods<Body>> Middleware for ClusterCacheLayer<Http<M>> {
         extensions: &mut Extensions,
         next: Next<'_>,
     ) -> Result<reqwest::Response> {
-        let (remote, worker) = tether();
-        let tether = Some(remote.tether.clone());
-        let reply = through(&self.group, Rest(remote), request, tether);
+        let (remote, worker) = caller_bound();
+        let caller_bound = Some(remote.caller_bound.clone());
+        let reply = through(&self.group, Rest(remote), request, caller_bound);
         worker.beside(reply, |request| send(request, extensions, next)).await
     }
 }

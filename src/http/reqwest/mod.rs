@@ -19,7 +19,7 @@ use self::{deadline::Deadline, sent::Sent};
 use super::policy::{Http, Methods};
 use crate::{
     exchange::HttpService,
-    group::{Group, Tether},
+    group::{CallerBound, Group},
     layer::{ResponseFuture, Serve},
 };
 
@@ -50,7 +50,7 @@ fn through<M, S>(
     group: &Arc<Group<Http<M>>>,
     inner: S,
     request: reqwest::Request,
-    tether: Option<Tether>,
+    caller_bound: Option<CallerBound>,
 ) -> BoxFuture<'static, Reply<S::Error>>
 where
     M: Methods<Body>,
@@ -60,9 +60,9 @@ where
     // As in the URL of a response that reqwest has made.
     url.set_fragment(None);
     let reply = Request::<Body>::try_from(request).map(|mut request| {
-        if let Some(mut tether) = tether {
-            tether.deadline = deadline.0;
-            request.extensions_mut().insert(tether);
+        if let Some(mut caller_bound) = caller_bound {
+            caller_bound.deadline = deadline.0;
+            request.extensions_mut().insert(caller_bound);
         }
         Box::pin(Http::serve(group, &inner, request))
     });

@@ -9,7 +9,7 @@ use reqwest::{Body, Url};
 use super::with_url;
 use crate::{
     BoxError,
-    group::Tether,
+    group::CallerBound,
     http::{admit::Redirected, nested::Enclosed},
 };
 
@@ -27,7 +27,7 @@ pub(super) fn is_load(request: &Request<Body>) -> bool {
 impl Sent {
     pub(super) fn prepare(mut request: Request<Body>) -> reqwest::Result<(reqwest::Request, Self)> {
         let is_load = is_load(&request);
-        request.extensions_mut().remove::<Tether>();
+        request.extensions_mut().remove::<CallerBound>();
         let mut request =
             reqwest::Request::try_from(request).map_err(reqwest::Error::without_url)?;
         if is_load && let Some(timeout) = request.timeout_mut() {

@@ -330,7 +330,7 @@ impl Terms {
     }
 
     /// RFC 5861, section 4: the response or the request may allow it.
-    pub(crate) fn covers_error(
+    pub(crate) fn is_usable_on_error(
         &self,
         asked: &RequestDirectives,
         life: &Lifetime,
@@ -338,7 +338,7 @@ impl Terms {
     ) -> bool {
         let tolerated =
             asked.stale_if_error.is_some_and(|max| now.since(life.expires) <= secs(max));
-        let stated = life.if_error > Window::default() && life.covers_error(now);
+        let stated = life.if_error > Window::default() && life.is_usable_on_error(now);
         stated || tolerated && !self.never_stale
     }
 }

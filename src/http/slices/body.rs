@@ -72,7 +72,8 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Download<M, S, B> {
     async fn next_chunk(&mut self) -> Result<Option<Bytes>, Unavailable> {
         while self.chunks.is_empty() {
             self.charge = None;
-            let ahead = if self.object.source.group.budget().has_plenty() { READ_AHEAD } else { 0 };
+            let ahead =
+                if self.object.resender.group.budget().has_plenty() { READ_AHEAD } else { 0 };
             while self.coming.len() <= ahead && self.fetch_next() {}
             if !self.receive().await? {
                 break;
@@ -93,7 +94,7 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Download<M, S, B> {
         };
         let index = wanted.start / u64::from(self.object.slices.size);
         let span = self.object.slices.span(index);
-        let (object, budget) = (self.object.clone(), self.object.source.group.budget());
+        let (object, budget) = (self.object.clone(), self.object.resender.group.budget());
         let is_frugal = budget.is_nearly_spent();
         let end = wanted.end.min(span.end).min(if is_frugal {
             wanted.start.saturating_add(FRUGAL_PIECE)

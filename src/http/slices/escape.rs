@@ -14,20 +14,20 @@ use http_body_util::{BodyExt, StreamBody};
 use tokio::time::timeout;
 use tower::ServiceExt;
 
-use super::Source;
+use super::Resender;
 use crate::{BoxError, body::Payload, exchange::HttpService, http::policy::Methods};
 
 struct Reading<M: Send + Sync + 'static, S> {
     body: Payload,
     /// Until it has been tried.
-    source: Option<(Source<M, S>, HeaderMap)>,
+    resender: Option<(Resender<M, S>, HeaderMap)>,
     sent: (u64, crc32fast::Hasher),
 }
 
 /// `body`, which has these `headers`, with a way out.
 pub(super) fn escapable<M, S, B>(
     body: Payload,
-    source: Source<M, S>,
+    resender: Resender<M, S>,
     headers: &HeaderMap,
 ) -> Payload
 where
@@ -36,7 +36,7 @@ where
     B: Send + 'static,
 {
     let reading =
-        Reading { body, source: Some((source, identity(headers))), sent: Default::default() };
+        Reading { body, resender: Some((resender, identity(headers))), sent: Default::default() };
     let frames = try_unfold(reading, async |mut reading| {
         let frame = reading.next_frame::<B>().await.transpose()?;
         Ok::<_, BoxError>(frame.map(|frame| (frame, reading)))
@@ -59,14 +59,16 @@ impl<M: Send + Sync + 'static, S> Reading<M, S> {
         M: Methods<B>,
         S: HttpService<B>,
     {
-        if self.source.is_some()
+        if self.resender.is_some()
             && poll_fn(|cx| self.body.poll_held_up(cx)).await
-            && let Some((source, headers)) = self.source.take()
+            && let Some((resender, headers)) = self.resender.take()
         {
-            let (limit, sent) =
-                (source.group.settings.load_timeout, (self.sent.0, self.sent.1.clone().finalize()));
+            let (limit, sent) = (
+                resender.group.settings.load_timeout,
+                (self.sent.0, self.sent.1.clone().finalize()),
+            );
             if let Ok(Some((rest, body))) =
-                timeout(limit, Box::pin(again(source, headers, sent))).await
+                timeout(limit, Box::pin(again(resender, headers, sent))).await
             {
                 self.body = body;
                 return Some(Ok(Frame::data(rest)));
@@ -74,7 +76,7 @@ impl<M: Send + Sync + 'static, S> Reading<M, S> {
         }
         let next = self.body.frame().await;
         if let Some(data) =
-            next.iter().flatten().find_map(Frame::data_ref).filter(|_| self.source.is_some())
+            next.iter().flatten().find_map(Frame::data_ref).filter(|_| self.resender.is_some())
         {
             self.sent.0 += data.len() as u64;
             self.sent.1.update(data);
@@ -85,7 +87,7 @@ impl<M: Send + Sync + 'static, S> Reading<M, S> {
 
 /// A new body, read as far as `length`, and what was read beyond that.
 async fn again<M, S, B>(
-    source: Source<M, S>,
+    resender: Resender<M, S>,
     headers: HeaderMap,
     (mut length, checksum): (u64, u32),
 ) -> Option<(Bytes, Payload)>
@@ -93,8 +95,8 @@ where
     M: Methods<B>,
     S: HttpService<B>,
 {
-    let request = source.as_for_a_load()?;
-    let (head, body) = source.service.oneshot(request).await.ok()?.into_parts();
+    let request = resender.as_for_a_load()?;
+    let (head, body) = resender.service.oneshot(request).await.ok()?.into_parts();
     if head.status != StatusCode::OK || identity(&head.headers) != headers {
         return None;
     }

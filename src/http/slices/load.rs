@@ -12,7 +12,7 @@ use http_body_util::BodyExt;
 use tokio::time::sleep;
 use tower::ServiceExt;
 
-use super::{Slices, Source, is_same_version};
+use super::{Resender, Slices, is_same_version};
 use crate::{
     body::Payload,
     entry::{Answer, Item, Share, Target},
@@ -50,7 +50,7 @@ pub(super) enum Unavailable {
 
 /// One caller's way to the slices of one head.
 pub(super) struct Object<M: Send + Sync + 'static, S, B> {
-    pub(super) source: Source<M, S>,
+    pub(super) resender: Resender<M, S>,
     pub(super) head: Item<Head>,
     pub(super) slices: Slices,
     pub(super) body: PhantomData<fn(B)>,
@@ -59,7 +59,7 @@ pub(super) struct Object<M: Send + Sync + 'static, S, B> {
 impl<M: Send + Sync + 'static, S: Clone, B> Clone for Object<M, S, B> {
     fn clone(&self) -> Self {
         Self {
-            source: self.source.clone(),
+            resender: self.resender.clone(),
             head: self.head.clone(),
             slices: self.slices,
             body: PhantomData,
@@ -70,8 +70,8 @@ impl<M: Send + Sync + 'static, S: Clone, B> Clone for Object<M, S, B> {
 impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Object<M, S, B> {
     /// All of the slice, so that it can be fetched again if its owner dies while sending it.
     pub(super) async fn read(self, index: u64) -> Result<Vec<Bytes>, Unavailable> {
-        let (group, span) = (self.source.group.clone(), self.slices.span(index));
-        let (key, query) = (self.slices.key(&self.source.key, index), Arc::new(self.query()));
+        let (group, span) = (self.resender.group.clone(), self.slices.span(index));
+        let (key, query) = (self.slices.key(&self.resender.key, index), Arc::new(self.query()));
         let mut pauses = PAUSES.into_iter();
         loop {
             let load = Requester::Caller(SliceLoad { object: self.clone(), index });
@@ -96,7 +96,7 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Object<M, S, B> {
 
     /// Whoever has the head may have its slices, so their owners need know nothing of the request.
     fn query(&self) -> Query {
-        let Query { rule, stamp, .. } = &*self.source.query;
+        let Query { rule, stamp, .. } = &*self.resender.query;
         let (method, headers, body, facts, hidden) = Default::default();
         Query {
             rule: rule.clone(),
@@ -117,7 +117,7 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Object<M, S, B> {
         mut response: response::Parts,
         timing: Timing,
     ) -> Result<Share, Unavailable> {
-        let (Source { group, query, .. }, span) = (&self.source, self.slices.span(index));
+        let (Resender { group, query, .. }, span) = (&self.resender, self.slices.span(index));
         let headers = &response.headers;
         let is_same = is_same_version(&self.head.head.common.headers, headers);
         let expected = format!("bytes {}-{}/{}", span.start, span.end - 1, self.slices.length);
@@ -127,7 +127,7 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Object<M, S, B> {
         let is_wanted =
             response.status == StatusCode::PARTIAL_CONTENT && range == Some(expected.as_bytes());
         let status = std::mem::replace(&mut response.status, StatusCode::OK);
-        let how = Circumstances { timing, options: self.source.options(), only_for_caller: None };
+        let how = Circumstances { timing, options: self.resender.options(), only_for_caller: None };
         let judged = query.rule.admit(query, response, Payload::empty(), Vec::new(), how);
         // nginx, for one, leaves `Vary` out of a 206. One that adds to it is for this caller alone.
         let varies_on = |line| self.head.head.common.selection.0.contains(line);
@@ -157,7 +157,7 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Object<M, S, B> {
             single_use: false,
             never_stale: true,
         };
-        let digest = self.source.query.stamp.digest;
+        let digest = self.resender.query.stamp.digest;
         let common = Common {
             is_slice: true,
             ..Common::new(StatusCode::OK, HeaderMap::new(), terms, Selection::default(), digest)
@@ -194,12 +194,12 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Load<Http<M>> for Slic
 
     async fn run(self, _: Stale<Http<M>>, _: bool) -> Result<Answer<Head>, Unavailable> {
         let Self { object, index } = self;
-        let (group, span) = (object.source.group.clone(), object.slices.span(index));
-        let mut request = object.source.as_for_a_load().ok_or(Unavailable::Refused)?;
+        let (group, span) = (object.resender.group.clone(), object.slices.span(index));
+        let mut request = object.resender.as_for_a_load().ok_or(Unavailable::Refused)?;
         let range = HeaderValue::try_from(format!("bytes={}-{}", span.start, span.end - 1));
         request.headers_mut().extend(range.map(|range| (header::RANGE, range)));
 
-        let (sent, call) = (group.clock.now(), object.source.service.clone().oneshot(request));
+        let (sent, call) = (group.clock.now(), object.resender.service.clone().oneshot(request));
         let (response, body) = call.await.map_err(|_| Unavailable::Failed)?.into_parts();
         let timing =
             Timing { sent, received: group.clock.now(), unix: date::unix(SystemTime::now()) };

@@ -8,15 +8,15 @@
 mod body;
 mod escape;
 mod load;
+mod resender;
 mod respond;
-mod source;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::{BufMut, Bytes};
 use http::{HeaderMap, HeaderValue, header};
 
-pub(super) use self::{respond::complete, source::Source};
+pub(super) use self::{resender::Resender, respond::complete};
 use super::rules::{date, fields};
 use crate::{
     codec::{Malformed, Reader},

@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 
 use http::{Method, Response, StatusCode, header};
 
-use super::{Source, body::Download, escape::escapable, load::Object, offers_ranges};
+use super::{Resender, body::Download, escape::escapable, load::Object, offers_ranges};
 use crate::{
     body::Payload,
     entry::Item,
@@ -21,7 +21,7 @@ use crate::{
 /// Gives `response`, which was made from `head`, its body. If that cannot be done well, the request
 /// goes to the source as it came.
 pub(in crate::http) async fn complete<M, S, B>(
-    source: Source<M, S>,
+    resender: Resender<M, S>,
     head: Item<Head>,
     mut response: Response<Payload>,
 ) -> Reply<S, B>
@@ -30,11 +30,11 @@ where
     S: HttpService<B>,
     B: Send + 'static,
 {
-    let (group, query) = (source.group.clone(), source.query.clone());
+    let (group, query) = (resender.group.clone(), resender.query.clone());
     let asked = Asked { method: &query.method, headers: &query.headers, facts: &query.facts };
     let wants_range = respond::wants_range(asked, response.headers());
     let Some(slices) = head.head.common.slices else {
-        return stream_through(source, head.head, response).await;
+        return stream_through(resender, head.head, response).await;
     };
     if response.status() != StatusCode::OK {
         return Ok(response.map(ResponseBody::cached));
@@ -49,22 +49,22 @@ where
         true => respond::cut(asked, &mut response, slices.length),
         false => Some(vec![Piece::Range(0..slices.length)]),
     };
-    let can_load = !(source.is_borrowed()
+    let can_load = !(resender.is_borrowed()
         || is_signed(&query.headers)
         || query.facts.directives.no_store
         || group.policy.slices.as_ref().is_none_or(|unsliceable| unsliceable.contains(&slices)));
-    let object = Object { source: source.clone(), head, slices, body: PhantomData };
+    let object = Object { resender: resender.clone(), head, slices, body: PhantomData };
     if let Some(pieces) = pieces.filter(|_| can_load)
         && let Ok(body) = Download::start(object, pieces).await
     {
         return Ok(response.map(|_| ResponseBody::cached(body)));
     }
-    pass(source).await
+    pass(resender).await
 }
 
 /// For a body that is arriving whole, and has yet to be cut to the request's ranges.
 async fn stream_through<M, S, B>(
-    source: Source<M, S>,
+    resender: Resender<M, S>,
     head: Head,
     mut response: Response<Payload>,
 ) -> Reply<S, B>
@@ -73,10 +73,10 @@ where
     S: HttpService<B>,
     B: Send + 'static,
 {
-    let (query, length) = (source.query.clone(), response.body().length());
+    let (query, length) = (resender.query.clone(), response.body().length());
     let asked = Asked { method: &query.method, headers: &query.headers, facts: &query.facts };
-    let can_ask_again = response.status() == StatusCode::OK && !source.is_borrowed();
-    let limit = source.group.settings.max_entry as u64;
+    let can_ask_again = response.status() == StatusCode::OK && !resender.is_borrowed();
+    let limit = resender.group.settings.max_entry as u64;
     let may_be_large =
         length.map_or_else(|| offers_ranges(response.headers()), |length| length > limit);
     let has_refused_range = head.own.is_some_and(|own| own.went_as_it_came);
@@ -86,21 +86,21 @@ where
         && respond::wants_range(asked, response.headers())
     {
         drop(response);
-        return pass(source).await;
+        return pass(resender).await;
     }
     respond::narrow_to_ranges(asked, &mut response);
     if can_ask_again && length.is_none() && matches!(response.body(), Payload::Filling(_)) {
         let body = std::mem::replace(response.body_mut(), Payload::empty());
-        *response.body_mut() = escapable(body, source, response.headers());
+        *response.body_mut() = escapable(body, resender, response.headers());
     }
     Ok(response.map(ResponseBody::cached))
 }
 
-async fn pass<M: Methods<B>, S: HttpService<B>, B>(source: Source<M, S>) -> Reply<S, B> {
-    let Some(request) = source.as_it_came() else {
+async fn pass<M: Methods<B>, S: HttpService<B>, B>(resender: Resender<M, S>) -> Reply<S, B> {
+    let Some(request) = resender.as_it_came() else {
         return Ok(respond::refusal(StatusCode::BAD_GATEWAY, "the request cannot be sent again")
             .map(ResponseBody::cached));
     };
-    source.group.counters.bypass(Reason::TooLarge);
-    Bypassing::new(source.service, request, Some(Reason::TooLarge)).await
+    resender.group.counters.bypass(Reason::TooLarge);
+    Bypassing::new(resender.service, request, Some(Reason::TooLarge)).await
 }

@@ -30,7 +30,7 @@ pub(super) struct ClientSocket<S> {
     last_read: Instant,
     /// Runs while a half-closed client is sent nothing, since it may in fact have left.
     silence: Stall,
-    lingering: Option<Stall>,
+    grace_period: Option<Stall>,
 }
 
 /// What a look at the socket has found, for the next read.
@@ -43,7 +43,7 @@ enum Ahead {
 impl<S: AsyncRead + Unpin> ClientSocket<S> {
     pub(super) fn new(socket: S, activity: Arc<Activity>) -> Self {
         let (last_read, silence) = (Instant::now(), Stall::new(activity.timeout));
-        Self { socket, activity, ahead: Ahead::Nothing, last_read, silence, lingering: None }
+        Self { socket, activity, ahead: Ahead::Nothing, last_read, silence, grace_period: None }
     }
 
     /// hyper does not read while it waits for a response, but it flushes whenever it is woken.
@@ -115,21 +115,22 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for ClientSocket<S> {
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled<()> {
         ready!(Pin::new(&mut self.socket).poll_flush(cx))?;
-        let is_watched = self.activity.is_http1.load(Relaxed) && self.lingering.is_none();
+        let is_watched = self.activity.is_http1.load(Relaxed) && self.grace_period.is_none();
         Poll::Ready(if is_watched { self.check_still_there(cx) } else { Ok(()) })
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled<()> {
-        let Self { socket, activity, lingering, .. } = self.get_mut();
-        if lingering.is_none() {
+        let Self { socket, activity, grace_period, .. } = self.get_mut();
+        if grace_period.is_none() {
             ready!(Pin::new(&mut *socket).poll_shutdown(cx))?;
         }
         if !activity.has_upload.load(Relaxed) {
             return Poll::Ready(Ok(()));
         }
-        let lingering = lingering.get_or_insert_with(|| Stall::new(LINGER.min(activity.timeout)));
+        let grace_period =
+            grace_period.get_or_insert_with(|| Stall::new(LINGER.min(activity.timeout)));
         let mut unread = [0; 8192];
-        while lingering.watch(Poll::<()>::Pending, cx).is_pending() {
+        while grace_period.watch(Poll::<()>::Pending, cx).is_pending() {
             let mut buffer = ReadBuf::new(&mut unread);
             if ready!(Pin::new(&mut *socket).poll_read(cx, &mut buffer)).is_err()
                 || buffer.filled().is_empty()

@@ -23,7 +23,7 @@ pub(super) enum Afterwards {
     /// To any request, within this time.
     Shared(Arc<Address>, Duration),
     /// To the next step of the same login.
-    Kept(Arc<Address>, Login),
+    EncodedEntry(Arc<Address>, Login),
     Closed,
 }
 
@@ -65,15 +65,15 @@ impl Exchange {
             _ if !upload.is_sent() || !connection.input.is_empty() => {}
             Afterwards::Shared(..) if upload.may_hold_request() => {}
             Afterwards::Shared(address, time) => address.put_idle(connection, time),
-            Afterwards::Kept(address, login) => login.keep(address, connection),
+            Afterwards::EncodedEntry(address, login) => login.keep(address, connection),
             Afterwards::Closed => {}
         }
     }
 }
 
-pub(crate) struct OriginBody(Source);
+pub(crate) struct OriginBody(State);
 
-enum Source {
+enum State {
     /// Empty once it has been read.
     Whole(Bytes),
     Arriving(Box<Exchange>),
@@ -83,7 +83,7 @@ enum Source {
 
 impl From<Bytes> for OriginBody {
     fn from(data: Bytes) -> Self {
-        Self(Source::Whole(data))
+        Self(State::Whole(data))
     }
 }
 
@@ -97,7 +97,7 @@ impl From<Exchange> for OriginBody {
                 exchange.end();
                 data.into()
             }
-            _ => Self(Source::Arriving(Box::new(exchange))),
+            _ => Self(State::Arriving(Box::new(exchange))),
         }
     }
 }
@@ -110,18 +110,18 @@ impl Body for OriginBody {
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        let source = &mut self.get_mut().0;
-        let exchange = match source {
-            Source::Whole(data) if data.is_empty() => return Poll::Ready(None),
-            Source::Whole(data) => return Poll::Ready(Some(Ok(Frame::data(std::mem::take(data))))),
-            Source::Failed => return Poll::Ready(Some(Err("the body has failed".into()))),
-            Source::Arriving(exchange) => exchange,
+        let state = &mut self.get_mut().0;
+        let exchange = match state {
+            State::Whole(data) if data.is_empty() => return Poll::Ready(None),
+            State::Whole(data) => return Poll::Ready(Some(Ok(Frame::data(std::mem::take(data))))),
+            State::Failed => return Poll::Ready(Some(Err("the body has failed".into()))),
+            State::Arriving(exchange) => exchange,
         };
         let frame = ready!(exchange.poll_frame(cx));
         if frame.is_err() {
-            *source = Source::Failed;
+            *state = State::Failed;
         } else if exchange.framing == Framing::ENDED
-            && let Source::Arriving(ended) = std::mem::replace(source, Source::Whole(Bytes::new()))
+            && let State::Arriving(ended) = std::mem::replace(state, State::Whole(Bytes::new()))
         {
             ended.end();
         }
@@ -129,13 +129,13 @@ impl Body for OriginBody {
     }
 
     fn is_end_stream(&self) -> bool {
-        matches!(&self.0, Source::Whole(data) if data.is_empty())
+        matches!(&self.0, State::Whole(data) if data.is_empty())
     }
 
     fn size_hint(&self) -> SizeHint {
         match &self.0 {
-            Source::Whole(data) => SizeHint::with_exact(data.len() as u64),
-            Source::Arriving(exchange) if let Framing::Length(left) = exchange.framing => {
+            State::Whole(data) => SizeHint::with_exact(data.len() as u64),
+            State::Arriving(exchange) if let Framing::Length(left) = exchange.framing => {
                 SizeHint::with_exact(left)
             }
             _ => SizeHint::default(),

@@ -139,7 +139,7 @@ impl Client {
             }
             (Some(time), None) => Afterwards::Shared(address.clone(), time.min(MAX_IDLE_TIME)),
             (Some(_), Some(login)) if status == StatusCode::UNAUTHORIZED => {
-                Afterwards::Kept(address.clone(), login)
+                Afterwards::EncodedEntry(address.clone(), login)
             }
             _ => Afterwards::Closed,
         };

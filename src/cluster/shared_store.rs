@@ -11,7 +11,7 @@ use crate::{
 };
 
 /// One group's part of the shared store.
-pub(crate) trait Tier: Send + Sync {
+pub(crate) trait SharedStore: Send + Sync {
     /// Called before a value for `key` is taken from a peer, so that the barrier covers this store.
     fn follow<'a>(&'a self, key: &'a [u8]) -> BoxFuture<'a, ()>;
 
@@ -33,15 +33,15 @@ pub(crate) trait Tier: Send + Sync {
     fn write(&self, change: Change) -> BoxFuture<'_, Result<(), WriteError>>;
 
     /// Notes removals that never reached the store. It is not read again until they have.
-    fn owe(&self, targets: &[Target]);
+    fn queue_retry(&self, targets: &[Target]);
 
     /// False once the store has confirmed all that it was owed.
-    fn may_owe(&self) -> bool;
+    fn may_have_retries(&self) -> bool;
 }
 
 /// An encoded entry.
 #[derive(Clone, Debug)]
-pub(crate) struct Kept {
+pub(crate) struct EncodedEntry {
     pub(crate) bytes: Bytes,
     /// What the times in `bytes` count from.
     pub(crate) base: Tick,
@@ -51,8 +51,8 @@ pub(crate) struct Kept {
 
 /// An entry on its way into the store.
 #[derive(Debug)]
-pub(crate) struct Deposit {
-    pub(crate) kept: Kept,
+pub(crate) struct SharedWrite {
+    pub(crate) kept: EncodedEntry,
     pub(crate) variant: Bytes,
     pub(crate) tags: Tags,
     pub(crate) _charge: Charge,
@@ -78,17 +78,17 @@ pub(crate) enum Fetch {
 
 pub(crate) struct Fetched {
     /// The wanted variant, or for a guess, perhaps the key's only one.
-    pub(crate) entry: Option<Kept>,
+    pub(crate) entry: Option<EncodedEntry>,
     /// To pass as `lock_unless_newer` if that will not do.
     pub(crate) newest: u64,
     /// Present when it is this node's turn to load.
-    pub(crate) permit: Option<Box<dyn Permit>>,
+    pub(crate) permit: Option<Box<dyn StorePermit>>,
 }
 
 /// The right to store a load's result, unless a removal has overtaken it. Dropping it tells the
 /// other nodes that there is nothing to wait for.
-pub(crate) trait Permit: Send + Sync {
-    fn keep(self: Box<Self>, entry: Deposit);
+pub(crate) trait StorePermit: Send + Sync {
+    fn keep(self: Box<Self>, entry: SharedWrite);
 
     /// The load showed that what is stored is out of date, and gave nothing to store instead.
     fn discard(self: Box<Self>);
@@ -100,7 +100,7 @@ pub(crate) struct Change {
     /// What the nodes do with their own entries. The store removes its own either way.
     pub(crate) effect: Effect,
     /// A new value for the one key in `targets`.
-    pub(crate) value: Option<Deposit>,
+    pub(crate) value: Option<SharedWrite>,
     /// The other nodes get the value, and need not fetch it.
     pub(crate) push: bool,
     /// The writer also sends the invalidation to its members.
@@ -109,7 +109,7 @@ pub(crate) struct Change {
 
 /// A value that came with an invalidation.
 pub(crate) struct Pushed<'a> {
-    pub(crate) kept: Kept,
+    pub(crate) kept: EncodedEntry,
     /// This node wrote it.
     pub(crate) own: bool,
     /// Asked at the last moment: whether the store has shown nothing later.

@@ -16,7 +16,7 @@ use crate::{
     entry::Share,
     error::Failure,
     exchange::{CacheOptions, DoNotCache, HttpService, Reply, ResponseBody, add_status},
-    group::{Group, Lesson, Straight},
+    group::{Group, Observation, Prediction},
     reason::Reason,
     stats::Count,
     time::{Lifetime, Tick},
@@ -35,34 +35,34 @@ pub(super) fn kind_of<M: Send + Sync + 'static>(
     group.kind_of((rule.stamp.digest, credentials.sort(), &key[..root + folder]))
 }
 
-pub(super) fn lesson_of(
+pub(super) fn observe(
     status: StatusCode,
     share: Share,
     reason: Option<Reason>,
     life: &Lifetime,
-) -> Lesson {
+) -> Observation {
     use Reason::{Credentials, Declined, NoLifetime, NoStore, Private, SetCookie};
     match (status.as_u16(), share, reason) {
-        (_, Share::Store, _) => Lesson::Shared(life.end()),
+        (_, Share::Store, _) => Observation::Shared(life.end()),
         (..400, _, Some(Private | NoStore | SetCookie | Credentials | Declined | NoLifetime)) => {
-            Lesson::Private
+            Observation::Private
         }
-        (400..=428 | 430..500, ..) => Lesson::Nothing,
-        _ => Lesson::Doubt,
+        (400..=428 | 430..500, ..) => Observation::Nothing,
+        _ => Observation::Doubt,
     }
 }
 
 /// What is kept of a request, to judge its response by.
-pub(super) struct Direct<M: Send + Sync + 'static> {
+pub(super) struct PredictedCall<M: Send + Sync + 'static> {
     pub(super) group: Arc<Group<Http<M>>>,
     pub(super) rule: Arc<Rule>,
     pub(super) kind: u64,
-    pub(super) straight: Straight,
+    pub(super) predicted: Prediction,
     pub(super) credentials: Credentials,
     pub(super) at: Tick,
 }
 
-impl<M: Send + Sync + 'static> Direct<M> {
+impl<M: Send + Sync + 'static> PredictedCall<M> {
     pub(super) fn call<S: HttpService<B>, B: Send>(
         self,
         service: S,
@@ -74,15 +74,15 @@ impl<M: Send + Sync + 'static> Direct<M> {
         AssertUnwindSafe(service.oneshot(request)).catch_unwind().map(move |ended| {
             let (group, now) = (&self.group, self.group.clock.now());
             group.counters.load_latency.record(self.at, now);
-            let (lesson, reason) = match &ended {
+            let (observation, reason) = match &ended {
                 Ok(Ok(response)) => self.judge(response, options, now),
                 _ => {
                     group.counters.add(Count::LoadError);
-                    (Lesson::Doubt, Reason::Failed)
+                    (Observation::Doubt, Reason::Failed)
                 }
             };
             group.counters.not_stored(reason);
-            group.learn(self.kind, lesson, Some(self.straight), now);
+            group.learn(self.kind, observation, Some(self.predicted), now);
             let Ok(reply) = ended else {
                 return Ok(respond::failure(&Failure::Panic).map(ResponseBody::cached));
             };
@@ -97,7 +97,7 @@ impl<M: Send + Sync + 'static> Direct<M> {
         response: &Response<B>,
         outer: Option<CacheOptions>,
         now: Tick,
-    ) -> (Lesson, Reason) {
+    ) -> (Observation, Reason) {
         let (status, headers, options) =
             (response.status(), response.headers(), &self.rule.options);
         let timing = Timing { sent: self.at, received: now, unix: date::unix(SystemTime::now()) };
@@ -109,7 +109,7 @@ impl<M: Send + Sync + 'static> Direct<M> {
             verdict.forbid(Reason::Declined);
         }
         (
-            lesson_of(status, verdict.share, verdict.reason, &verdict.life),
+            observe(status, verdict.share, verdict.reason, &verdict.life),
             verdict.reason.unwrap_or(Reason::Uncacheable),
         )
     }

@@ -22,23 +22,23 @@ use super::load::{Running, running, running_as};
 
 type Call<Q, R> = (Q, Option<Running>, oneshot::Sender<thread::Result<R>>);
 
-pub(crate) fn tether<Q, R>() -> (Remote<Q, R>, Worker<Q, R>) {
+pub(crate) fn caller_bound<Q, R>() -> (Remote<Q, R>, Worker<Q, R>) {
     let ((calls, incoming), caller) = (mpsc::channel(1), CancellationToken::new());
     (
-        Remote { calls, tether: Tether { caller: caller.clone(), deadline: None } },
+        Remote { calls, caller_bound: CallerBound { caller: caller.clone(), deadline: None } },
         Worker { incoming, _here: caller.drop_guard() },
     )
 }
 
 /// Tells a flight that its load's caller has left.
 #[derive(Clone, Debug)]
-pub(crate) struct Tether {
+pub(crate) struct CallerBound {
     caller: CancellationToken,
     /// When the caller will leave, if it has said.
     pub(crate) deadline: Option<Instant>,
 }
 
-impl Tether {
+impl CallerBound {
     pub(crate) async fn caller_left(&self) {
         self.caller.cancelled().await;
     }
@@ -47,7 +47,7 @@ impl Tether {
 /// The flight's end.
 pub(crate) struct Remote<Q, R> {
     calls: mpsc::Sender<Call<Q, R>>,
-    pub(crate) tether: Tether,
+    pub(crate) caller_bound: CallerBound,
 }
 
 impl<Q, R> Remote<Q, R> {
@@ -59,7 +59,7 @@ impl<Q, R> Remote<Q, R> {
         Some(replied.await.ok()?.unwrap_or_else(|panic| resume_unwind(panic)))
     }
 
-    /// If the caller has left this never ends, and the flight learns why from the [`Tether`].
+    /// If the caller has left this never ends, and the flight learns why from the [`CallerBound`].
     pub(crate) async fn call(&self, request: Q) -> R {
         let Some(reply) = self.try_call(request).await else { return pending().await };
         reply
@@ -68,7 +68,7 @@ impl<Q, R> Remote<Q, R> {
 
 impl<Q, R> Clone for Remote<Q, R> {
     fn clone(&self) -> Self {
-        Self { calls: self.calls.clone(), tether: self.tether.clone() }
+        Self { calls: self.calls.clone(), caller_bound: self.caller_bound.clone() }
     }
 }
 

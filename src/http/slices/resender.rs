@@ -7,7 +7,7 @@ use http::{Extensions, HeaderValue, Method, Request, Uri, Version, header};
 
 use crate::{
     exchange::{CacheOptions, HttpService},
-    group::{Group, Tether},
+    group::{CallerBound, Group},
     http::{
         load::HttpLoad,
         nested::Enclosed,
@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// The inner service, and what a read's query lacks of its request.
-pub(in crate::http) struct Source<M: Send + Sync + 'static, S> {
+pub(in crate::http) struct Resender<M: Send + Sync + 'static, S> {
     pub(super) group: Arc<Group<Http<M>>>,
     pub(super) key: Bytes,
     pub(super) query: Arc<Query>,
@@ -27,7 +27,7 @@ pub(in crate::http) struct Source<M: Send + Sync + 'static, S> {
     extensions: Extensions,
 }
 
-impl<M: Send + Sync + 'static, S: Clone> Clone for Source<M, S> {
+impl<M: Send + Sync + 'static, S: Clone> Clone for Resender<M, S> {
     fn clone(&self) -> Self {
         Self {
             group: self.group.clone(),
@@ -41,7 +41,7 @@ impl<M: Send + Sync + 'static, S: Clone> Clone for Source<M, S> {
     }
 }
 
-impl<M: Send + Sync + 'static, S> Source<M, S> {
+impl<M: Send + Sync + 'static, S> Resender<M, S> {
     /// `None` unless the group has slices.
     pub(in crate::http) fn of<B>(load: &HttpLoad<M, S, B>) -> Option<Self>
     where
@@ -61,7 +61,7 @@ impl<M: Send + Sync + 'static, S> Source<M, S> {
 
     /// A service that is borrowed from the caller cannot be called once that has its response.
     pub(super) fn is_borrowed(&self) -> bool {
-        self.extensions.get::<Tether>().is_some()
+        self.extensions.get::<CallerBound>().is_some()
     }
 
     /// Those of the layers outside the cache.

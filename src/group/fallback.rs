@@ -8,7 +8,7 @@ use super::signal::Signal;
 use crate::{removals::Watch, store::Entry};
 
 /// Shared by a flight, its leader and its waiters.
-pub(super) struct StandIn<H> {
+pub(super) struct StaleFallback<H> {
     timeout: Duration,
     started: Instant,
     /// The flight's. A removal since its start may have matched the entry.
@@ -23,7 +23,7 @@ struct Offer<H> {
     is_for_asker: bool,
 }
 
-impl<H> StandIn<H> {
+impl<H> StaleFallback<H> {
     pub(super) fn new(timeout: Duration, watch: Watch) -> Arc<Self> {
         Arc::new(Self { timeout, started: Instant::now(), watch, offer: Signal::new(None) })
     }

@@ -17,12 +17,12 @@ use crate::{
 pub(crate) type Turn = Option<Arc<Held>>;
 
 #[derive(Debug)]
-pub(crate) struct Turns {
+pub(crate) struct SourceLimit {
     limit: Option<(Arc<Semaphore>, Duration)>,
     counts: Arc<LimitCounts>,
 }
 
-impl Turns {
+impl SourceLimit {
     pub(super) fn new(limit: Option<(usize, Duration)>, counts: Arc<LimitCounts>) -> Arc<Self> {
         let semaphore = |loads: usize| Arc::new(Semaphore::new(loads.min(Semaphore::MAX_PERMITS)));
         Arc::new(Self { limit: limit.map(|(loads, wait)| (semaphore(loads), wait)), counts })

@@ -5,19 +5,19 @@ use std::sync::Arc;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 /// The right to run one load.
-pub(super) struct Slot {
+pub(super) struct FlightPermit {
     _any: OwnedSemaphorePermit,
     _released: Option<OwnedSemaphorePermit>,
 }
 
-pub(super) struct Slots {
+pub(super) struct FlightLimit {
     all: Arc<Semaphore>,
     /// The part that released waiters may use. Their queue would take every slot that is freed,
     /// and new misses, which do not queue, would all be refused.
     for_released: Arc<Semaphore>,
 }
 
-impl Slots {
+impl FlightLimit {
     pub(super) fn new(count: usize) -> Self {
         let count = count.min(Semaphore::MAX_PERMITS);
         let [all, for_released] = [count, count - count / 4].map(|n| Arc::new(Semaphore::new(n)));
@@ -29,14 +29,14 @@ impl Slots {
             && (!is_released || self.for_released.available_permits() > 0)
     }
 
-    pub(super) fn take(&self, is_released: bool) -> Option<Slot> {
+    pub(super) fn take(&self, is_released: bool) -> Option<FlightPermit> {
         let released = is_released.then(|| self.for_released.clone().try_acquire_owned());
         let _released = released.transpose().ok()?;
-        Some(Slot { _any: self.all.clone().try_acquire_owned().ok()?, _released })
+        Some(FlightPermit { _any: self.all.clone().try_acquire_owned().ok()?, _released })
     }
 
-    pub(super) async fn queue(&self) -> Option<Slot> {
+    pub(super) async fn queue(&self) -> Option<FlightPermit> {
         let _released = Some(self.for_released.clone().acquire_owned().await.ok()?);
-        Some(Slot { _any: self.all.clone().acquire_owned().await.ok()?, _released })
+        Some(FlightPermit { _any: self.all.clone().acquire_owned().await.ok()?, _released })
     }
 }

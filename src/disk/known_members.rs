@@ -25,21 +25,21 @@ const MAX_DEPARTED: usize = 256;
 
 /// Both are zero for a member that was listed but never met.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-struct Known {
+struct KnownMember {
     run: u64,
     log: u64,
 }
 
-impl Known {
+impl KnownMember {
     fn of(hello: &Hello) -> Self {
         Self { run: hello.run, log: hello.log.unwrap_or(hello.run) }
     }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(super) struct Company {
+pub(super) struct KnownMembers {
     /// By id, and with when each was last listed in this run.
-    members: BTreeMap<String, (Known, Option<Tick>)>,
+    members: BTreeMap<String, (KnownMember, Option<Tick>)>,
     /// Those who are no longer waited for, and the disk's time until which each may come back.
     departed: Vec<(String, u64)>,
 }
@@ -52,7 +52,7 @@ pub(super) enum Verdict {
     Forgetful(String),
 }
 
-impl Company {
+impl KnownMembers {
     /// This node has caught up with the members in `met`. Those in `missing` are listed, and not met.
     /// It was down for `away` milliseconds at most.
     pub(super) fn judge(
@@ -72,7 +72,7 @@ impl Company {
         awaited.dedup();
         let is_forgetful = |hello: &&Hello| {
             known(hello)
-                .is_some_and(|known| known.log != Known::of(hello).log || away > LONG_ABSENCE)
+                .is_some_and(|known| known.log != KnownMember::of(hello).log || away > LONG_ABSENCE)
         };
         match met.iter().find(is_forgetful) {
             _ if !awaited.is_empty() => Verdict::WaitFor(awaited),
@@ -97,8 +97,9 @@ impl Company {
         now: Tick,
         time: u64,
     ) {
-        self.members
-            .extend(met.iter().map(|hello| (hello.member.clone(), (Known::of(hello), Some(now)))));
+        self.members.extend(
+            met.iter().map(|hello| (hello.member.clone(), (KnownMember::of(hello), Some(now)))),
+        );
         missing.into_iter().for_each(|id| self.members.entry(id).or_default().1 = Some(now));
         self.departed
             .retain(|(id, until)| time < *until && met.iter().all(|hello| hello.member != *id));
@@ -132,7 +133,7 @@ impl Company {
             |input: &mut Reader| input.blob().map(|id| String::from_utf8_lossy(&id).into_owned());
         Ok(Self {
             members: input.list(|input| {
-                Ok((id(input)?, (Known { run: input.u64()?, log: input.u64()? }, None)))
+                Ok((id(input)?, (KnownMember { run: input.u64()?, log: input.u64()? }, None)))
             })?,
             departed: input.list(|input| Ok((id(input)?, input.u64()?)))?,
         })
@@ -152,8 +153,13 @@ mod tests {
             level: 2,
             log,
         };
-        let mut company = Company::default();
-        company.update(&[hello("a", 1, Some(10)), hello("b", 2, Some(20))], [], Tick::ZERO, 0);
+        let mut known_members = KnownMembers::default();
+        known_members.update(
+            &[hello("a", 1, Some(10)), hello("b", 2, Some(20))],
+            [],
+            Tick::ZERO,
+            0,
+        );
         let [a, b] = [hello("a", 3, Some(10)), hello("b", 4, Some(20))];
         let wait = |id: &str| Verdict::WaitFor(vec![id.into()]);
         for (met, missing, verdict) in [
@@ -164,14 +170,17 @@ mod tests {
             (vec![a.clone(), hello("b", 4, Some(21))], None, Verdict::Forgetful("b".into())),
             (vec![a, hello("b", 4, None)], None, Verdict::Forgetful("b".into())),
         ] {
-            assert_eq!(company.judge(&met, missing.map(String::from), 0), verdict);
+            assert_eq!(known_members.judge(&met, missing.map(String::from), 0), verdict);
         }
         let both = [hello("a", 3, Some(10)), hello("b", 4, Some(20))];
-        assert_eq!(company.judge(&both, [], LONG_ABSENCE + 1), Verdict::Forgetful("a".into()));
-        company.update(&[], ["a".into()], Tick::ZERO.plus(ABSENCE), 0);
-        assert_eq!(company.judge(&[], [], 0), wait("a"));
-        assert!(company.has_absentees(&both[..1]), "b is not waited for, but may come back");
-        company.update(&both[..1], [], Tick::ZERO.plus(ABSENCE), LONG_ABSENCE);
-        assert!(!company.has_absentees(&both[..1]));
+        assert_eq!(
+            known_members.judge(&both, [], LONG_ABSENCE + 1),
+            Verdict::Forgetful("a".into())
+        );
+        known_members.update(&[], ["a".into()], Tick::ZERO.plus(ABSENCE), 0);
+        assert_eq!(known_members.judge(&[], [], 0), wait("a"));
+        assert!(known_members.has_absentees(&both[..1]), "b is not waited for, but may come back");
+        known_members.update(&both[..1], [], Tick::ZERO.plus(ABSENCE), LONG_ABSENCE);
+        assert!(!known_members.has_absentees(&both[..1]));
     }
 }

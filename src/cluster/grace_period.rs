@@ -19,9 +19,9 @@ const CHECKS: u8 = 3;
 
 /// Only the user's handles hold this. A group that held it would never be freed.
 #[derive(Default)]
-pub(super) struct Lingering(Mutex<Vec<(Arc<dyn AnyGroup>, u8)>>);
+pub(super) struct GracePeriod(Mutex<Vec<(Arc<dyn AnyGroup>, u8)>>);
 
-impl Lingering {
+impl GracePeriod {
     pub(super) fn keep_all(&self, node: &Node) {
         let mut kept = self.0.lock();
         for (_, group) in node.groups.all() {

@@ -1,6 +1,6 @@
 //! The reads of one `get_many`, which travel together so that a batch loader gets them at once.
 //!
-//! Each read holds a [`Seat`] while it is on its way, and gives it up when it has reached a batch,
+//! Each read holds a [`BatchTicket`] while it is on its way, and gives it up when it has reached a batch,
 //! is about to ask its owner, or turns out to need no load. Once no seat is held, the batch and the
 //! asks go. The asks say how many they are, so the owner can do the same. So the number of queries
 //! does not depend on how fast any task runs.
@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
 use super::signal::Signal;
-use crate::{peer::message::PartyMark, random};
+use crate::{peer::message::BatchMark, random};
 
 /// How long reads wait for one of their party that is held up, as by a previous owner.
 const MAX_WAIT: Duration = Duration::from_millis(250);
@@ -21,7 +21,7 @@ const MAX_WAIT: Duration = Duration::from_millis(250);
 const MAX_WAIT_FOR_LEASES: Duration = Duration::from_millis(20);
 
 #[derive(Debug)]
-pub(crate) struct Party {
+pub(crate) struct Batch {
     pub(crate) id: u64,
     max_wait: Duration,
     held: Signal<usize>,
@@ -29,10 +29,10 @@ pub(crate) struct Party {
     asks: Mutex<Option<HashMap<u64, u32>>>,
     sent: Mutex<HashMap<u64, u32>>,
     /// The reads that have asked, any of which may be given a lease.
-    leases: Option<Arc<Party>>,
+    leases: Option<Arc<Batch>>,
 }
 
-impl Party {
+impl Batch {
     /// Each of the `size` seats must be taken.
     pub(crate) fn new(size: usize) -> Arc<Self> {
         Self::with(size, MAX_WAIT, Some(Self::with(0, MAX_WAIT_FOR_LEASES, None)))
@@ -43,8 +43,8 @@ impl Party {
         Arc::new(Self { id: random::id(), max_wait, held, asks, sent: Mutex::default(), leases })
     }
 
-    pub(crate) fn seat(self: &Arc<Self>) -> Seat {
-        Seat(Mutex::new(Some(self.clone())))
+    pub(crate) fn ticket(self: &Arc<Self>) -> BatchTicket {
+        BatchTicket(Mutex::new(Some(self.clone())))
     }
 
     /// Resolves once no read is still on its way.
@@ -63,15 +63,15 @@ impl Party {
 
 /// A read's place in its party. A read that travels alone has an empty one.
 #[derive(Debug, Default)]
-pub struct Seat(Mutex<Option<Arc<Party>>>);
+pub struct BatchTicket(Mutex<Option<Arc<Batch>>>);
 
-impl Seat {
-    pub(crate) fn party(&self) -> Option<Arc<Party>> {
+impl BatchTicket {
+    pub(crate) fn batch(&self) -> Option<Arc<Batch>> {
         self.0.lock().clone()
     }
 
     pub(crate) fn give_up(&self) {
-        self.0.lock().take().inspect(|party| party.release());
+        self.0.lock().take().inspect(|batch| batch.release());
     }
 
     /// Moves the seat out, for a load that outlives its query.
@@ -81,27 +81,27 @@ impl Seat {
 
     /// Waits for the rest of the party, and returns the mark for an ask of the run `owner`. From
     /// then on this is a seat among those who wait for a reply.
-    pub(super) async fn before_asking(&self, owner: u64) -> Option<PartyMark> {
-        let party = self.party()?;
-        let leases = party.leases.clone()?;
+    pub(super) async fn before_asking(&self, owner: u64) -> Option<BatchMark> {
+        let batch = self.batch()?;
+        let leases = batch.leases.clone()?;
         leases.held.update(|held| {
             *held += 1;
             false
         });
         *self.0.lock() = Some(leases);
         let is_counted =
-            party.asks.lock().as_mut().map(|asks| *asks.entry(owner).or_default() += 1);
-        party.release();
+            batch.asks.lock().as_mut().map(|asks| *asks.entry(owner).or_default() += 1);
+        batch.release();
         // One that comes after the others have left goes alone.
         is_counted?;
-        party.gathered().await;
-        let mut sent = party.sent.lock();
-        sent.extend(party.asks.lock().take().into_iter().flatten());
-        Some(PartyMark { id: party.id, size: *sent.get(&owner)? })
+        batch.gathered().await;
+        let mut sent = batch.sent.lock();
+        sent.extend(batch.asks.lock().take().into_iter().flatten());
+        Some(BatchMark { id: batch.id, size: *sent.get(&owner)? })
     }
 }
 
-impl Drop for Seat {
+impl Drop for BatchTicket {
     fn drop(&mut self) {
         self.give_up();
     }
@@ -109,32 +109,32 @@ impl Drop for Seat {
 
 /// At an owner: the parties of which some asks have yet to arrive.
 #[derive(Debug, Default)]
-pub(crate) struct Parties(Mutex<HashMap<u64, Arriving>>);
+pub(crate) struct ArrivingBatches(Mutex<HashMap<u64, Arriving>>);
 
 #[derive(Debug)]
 struct Arriving {
-    party: Arc<Party>,
+    batch: Arc<Batch>,
     missing: u32,
     since: Instant,
 }
 
-impl Parties {
-    pub(crate) fn seat(&self, PartyMark { id, size }: PartyMark) -> Seat {
-        let mut parties = self.0.lock();
-        if !parties.contains_key(&id) {
+impl ArrivingBatches {
+    pub(crate) fn ticket(&self, BatchMark { id, size }: BatchMark) -> BatchTicket {
+        let mut batches = self.0.lock();
+        if !batches.contains_key(&id) {
             // The rest of such a party was lost with its link.
-            parties.retain(|_, arriving| arriving.since.elapsed() < MAX_WAIT * 4);
+            batches.retain(|_, arriving| arriving.since.elapsed() < MAX_WAIT * 4);
         }
-        let arriving = parties.entry(id).or_insert_with(|| Arriving {
-            party: Party::with(size as usize, MAX_WAIT, None),
+        let arriving = batches.entry(id).or_insert_with(|| Arriving {
+            batch: Batch::with(size as usize, MAX_WAIT, None),
             missing: size,
             since: Instant::now(),
         });
         arriving.missing = arriving.missing.saturating_sub(1);
-        let seat = arriving.party.seat();
+        let ticket = arriving.batch.ticket();
         if arriving.missing == 0 {
-            parties.remove(&id);
+            batches.remove(&id);
         }
-        seat
+        ticket
     }
 }

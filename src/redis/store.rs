@@ -23,7 +23,7 @@ use crate::{
     WriteError,
     cluster::{
         AnyGroup,
-        tier::{Change, Fetch, Fetched, Tier, Wanted},
+        shared_store::{Change, Fetch, Fetched, SharedStore, Wanted},
     },
     entry::{Effect, Target},
     stats::Limit,
@@ -37,14 +37,14 @@ const TARGETS_PER_EVENT: usize = 256;
 /// A larger value is not pushed: Redis drops a subscriber whose buffer fills.
 const MAX_PUSH: usize = 64 << 10;
 
-pub(super) struct RedisTier {
+pub(super) struct RedisStore {
     client: Arc<Client>,
     followed: Arc<Followed>,
     followers: Vec<Arc<Follower>>,
-    repaying: tokio::sync::Mutex<()>,
+    retrying: tokio::sync::Mutex<()>,
 }
 
-impl RedisTier {
+impl RedisStore {
     pub(super) fn new(client: Arc<Client>, name: &str, group: Weak<dyn AnyGroup>) -> Arc<Self> {
         let count =
             if client.settings.topology == Topology::Cluster { CLUSTER_PARTITIONS } else { 1 };
@@ -56,7 +56,7 @@ impl RedisTier {
             Follower::new(Partition::new(client.clone(), name), followed.clone())
         };
         let followers = (0..count).map(follower).collect();
-        Arc::new(Self { client, followed, followers, repaying: Default::default() })
+        Arc::new(Self { client, followed, followers, retrying: Default::default() })
     }
 
     pub(super) fn followers(&self) -> &[Arc<Follower>] {
@@ -69,19 +69,19 @@ impl RedisTier {
 
     pub(super) async fn catch_up(&self, connection: &Arc<Connection>) -> Result<(), String> {
         try_join_all(self.followers.iter().map(|follower| follower.catch_up(connection))).await?;
-        self.repay(connection).await
+        self.send_retries(connection).await
     }
 
-    async fn repay(&self, connection: &Arc<Connection>) -> Result<(), String> {
-        let (owed, clock) = (&self.followed.owed, self.client.node.clock);
-        if owed.lock().is_empty() {
+    async fn send_retries(&self, connection: &Arc<Connection>) -> Result<(), String> {
+        let (retries, clock) = (&self.followed.retries, self.client.node.clock);
+        if retries.lock().is_empty() {
             return Ok(());
         }
-        let _turn = self.repaying.lock().await;
+        let _turn = self.retrying.lock().await;
         loop {
             let (Some(batch), not_before) = ({
-                let owed = owed.lock();
-                (owed.next_batch(), owed.not_before)
+                let retries = retries.lock();
+                (retries.next_batch(), retries.not_before)
             }) else {
                 return Ok(());
             };
@@ -94,7 +94,7 @@ impl RedisTier {
                 by_ring: false,
             };
             self.send(connection, &change, batch.is_widened).await?;
-            owed.lock().repaid(&batch, clock.now());
+            retries.lock().confirm(&batch, clock.now());
         }
     }
 
@@ -161,7 +161,7 @@ impl RedisTier {
         unless_newer: Option<u64>,
     ) -> Option<Fetch> {
         let connection = self.client.connection().await.ok()?;
-        if !self.followed.owed.lock().is_empty() {
+        if !self.followed.retries.lock().is_empty() {
             return None;
         }
         follower.join(&connection).await.ok()?;
@@ -190,7 +190,7 @@ impl RedisTier {
     }
 }
 
-impl Tier for RedisTier {
+impl SharedStore for RedisStore {
     fn follow<'a>(&'a self, key: &'a [u8]) -> BoxFuture<'a, ()> {
         Box::pin(async move {
             let follower = &self.followers[self.index_of(key)];
@@ -233,31 +233,31 @@ impl Tier for RedisTier {
             let sent = match self.client.connection().await {
                 Ok(connection) => {
                     let sent = async {
-                        self.repay(&connection).await?;
+                        self.send_retries(&connection).await?;
                         self.send(&connection, &change, false).await
                     };
                     sent.await.inspect_err(|_| {
                         let in_transit_until = node.clock.now().plus(settings.timeout);
-                        self.followed.owed.lock().not_before = Some(in_transit_until);
+                        self.followed.retries.lock().not_before = Some(in_transit_until);
                     })
                 }
                 Err(down) => Err(down),
             };
-            sent.inspect_err(|_| self.owe(&change.targets)).map_err(WriteError::Redis)
+            sent.inspect_err(|_| self.queue_retry(&change.targets)).map_err(WriteError::Redis)
         })
     }
 
-    fn owe(&self, targets: &[Target]) {
+    fn queue_retry(&self, targets: &[Target]) {
         if self.client.settings.read_only {
             return;
         }
-        if self.followed.owed.lock().add(targets) {
+        if self.followed.retries.lock().add(targets) {
             self.followed.count(Limit::RedisBacklog);
         }
         self.client.work.notify_one();
     }
 
-    fn may_owe(&self) -> bool {
-        self.client.settings.read_only || !self.followed.owed.lock().is_empty()
+    fn may_have_retries(&self) -> bool {
+        self.client.settings.read_only || !self.followed.retries.lock().is_empty()
     }
 }

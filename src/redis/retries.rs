@@ -12,7 +12,7 @@ const TARGETS_PER_BATCH: usize = 4096;
 const SAME_OUTAGE: Duration = Duration::from_secs(10);
 
 #[derive(Debug, Default)]
-pub(super) struct Owed {
+pub(super) struct RetryQueue {
     /// Each with the `version` at which it was last added.
     targets: BTreeMap<Target, u64>,
     bytes: usize,
@@ -26,20 +26,20 @@ pub(super) struct Owed {
 enum Overflow {
     #[default]
     Never,
-    Owed,
+    Queued,
     RepaidAt(Tick),
 }
 
 /// Some of what is owed.
 #[derive(Debug)]
-pub(super) struct Batch {
+pub(super) struct RetryBatch {
     pub(super) targets: Vec<Target>,
     /// It is a `clear` that stands for other removals.
     pub(super) is_widened: bool,
     version: u64,
 }
 
-impl Owed {
+impl RetryQueue {
     pub(super) fn is_empty(&self) -> bool {
         self.targets.is_empty()
     }
@@ -54,7 +54,7 @@ impl Owed {
         }
         let overflows = self.bytes > MAX_BYTES;
         if overflows {
-            self.overflow = Overflow::Owed;
+            self.overflow = Overflow::Queued;
         }
         if is_all || overflows {
             (self.targets, self.bytes) = ([(Target::All, self.version)].into(), TARGET_BYTES);
@@ -62,21 +62,21 @@ impl Owed {
         overflows
     }
 
-    pub(super) fn next_batch(&self) -> Option<Batch> {
+    pub(super) fn next_batch(&self) -> Option<RetryBatch> {
         let targets: Vec<_> = self.targets.keys().take(TARGETS_PER_BATCH).cloned().collect();
-        let is_widened = self.overflow == Overflow::Owed;
-        (!targets.is_empty()).then_some(Batch { targets, is_widened, version: self.version })
+        let is_widened = self.overflow == Overflow::Queued;
+        (!targets.is_empty()).then_some(RetryBatch { targets, is_widened, version: self.version })
     }
 
     /// What was added again while the batch was on its way is still owed.
-    pub(super) fn repaid(&mut self, batch: &Batch, now: Tick) {
+    pub(super) fn confirm(&mut self, batch: &RetryBatch, now: Tick) {
         for target in &batch.targets {
             if self.targets.get(target).is_some_and(|&added| added <= batch.version) {
                 self.targets.remove(target);
                 self.bytes -= target.bytes().len() + TARGET_BYTES;
             }
         }
-        if self.is_empty() && self.overflow == Overflow::Owed {
+        if self.is_empty() && self.overflow == Overflow::Queued {
             self.overflow = Overflow::RepaidAt(now);
         }
     }
@@ -85,7 +85,7 @@ impl Owed {
     pub(super) fn has_just_overflowed(&self, now: Tick) -> bool {
         match self.overflow {
             Overflow::Never => false,
-            Overflow::Owed => true,
+            Overflow::Queued => true,
             Overflow::RepaidAt(then) => now.since(then) < SAME_OUTAGE,
         }
     }
@@ -101,22 +101,22 @@ mod tests {
 
     #[test]
     fn a_removal_is_owed_once_and_again_if_it_is_repeated_meanwhile() {
-        let mut owed = Owed::default();
-        assert!((0..100_000).all(|n| !owed.add(&[key(n % 2)])));
-        let batch = owed.next_batch().unwrap();
-        owed.add(&[key(1)]);
-        owed.repaid(&batch, Tick::ZERO);
-        assert_eq!((batch.targets.len(), owed.next_batch().unwrap().targets), (2, vec![key(1)]));
+        let mut retries = RetryQueue::default();
+        assert!((0..100_000).all(|n| !retries.add(&[key(n % 2)])));
+        let batch = retries.next_batch().unwrap();
+        retries.add(&[key(1)]);
+        retries.confirm(&batch, Tick::ZERO);
+        assert_eq!((batch.targets.len(), retries.next_batch().unwrap().targets), (2, vec![key(1)]));
     }
 
     #[test]
     fn too_many_become_one_clear() {
-        let mut owed = Owed::default();
-        assert_eq!((0..20_000).filter(|&n| owed.add(&[key(n)])).count(), 1);
-        let batch = owed.next_batch().unwrap();
+        let mut retries = RetryQueue::default();
+        assert_eq!((0..20_000).filter(|&n| retries.add(&[key(n)])).count(), 1);
+        let batch = retries.next_batch().unwrap();
         assert!(batch.is_widened && batch.targets == [Target::All]);
-        owed.repaid(&batch, Tick::ZERO);
-        assert!(owed.is_empty() && owed.has_just_overflowed(Tick::ZERO));
-        assert!(!owed.has_just_overflowed(Tick::ZERO.plus(SAME_OUTAGE)));
+        retries.confirm(&batch, Tick::ZERO);
+        assert!(retries.is_empty() && retries.has_just_overflowed(Tick::ZERO));
+        assert!(!retries.has_just_overflowed(Tick::ZERO.plus(SAME_OUTAGE)));
     }
 }
