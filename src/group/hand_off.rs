@@ -8,7 +8,7 @@ use std::{cmp::Reverse, collections::BTreeMap, sync::Arc, time::Duration};
 use bytes::Bytes;
 use futures::{StreamExt, future::join_all, stream};
 
-use super::{Group, flights::Claim, local::Part, policy::Rules, wire};
+use super::{Group, flight::table::Claim, local::Part, policy::Rules, wire};
 use crate::{
     cluster::{Owner, Session},
     entry::Share,

@@ -8,14 +8,14 @@ use tokio::{sync::RwLock, time::sleep};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
-    back_off::BackOffs,
-    flight_limit::FlightLimit,
-    flights::{Claim, Flights},
-    on_disk::OnDisk,
+    fetch::disk::OnDisk,
+    flight::table::{Claim, Flights},
     policy::{Fit, Rules},
-    private_keys::PrivateKeys,
-    private_kinds::PrivateKinds,
     settings::Settings,
+    source::back_off::BackOffs,
+    source::flight_limit::FlightLimit,
+    source::predictor::PrivateKinds,
+    source::private_keys::PrivateKeys,
 };
 use crate::{
     body::{Budget, Charge, Charged},
@@ -30,7 +30,7 @@ use crate::{
 /// How far an entry's head or body may pass the entry limit, which is about what users give.
 const FRAMING: usize = 1024;
 
-pub(super) struct Local<P: Rules> {
+pub(crate) struct Local<P: Rules> {
     pub(super) store: Arc<Storage<P::Head>>,
     pub(super) flights: Arc<Flights<P::Head>>,
     pub(super) flight_limit: FlightLimit,
@@ -48,7 +48,7 @@ pub(super) struct Local<P: Rules> {
 }
 
 /// What the store has for one request.
-pub(super) struct Found<P: Rules> {
+pub(crate) struct Found<P: Rules> {
     /// Every entry under the key.
     all: Variants<P::Head>,
     /// The request's variant, if the key varies as those entries do.
@@ -59,18 +59,18 @@ pub(super) struct Found<P: Rules> {
 
 impl<P: Rules> Found<P> {
     /// Whether the key holds the same entries now.
-    pub(super) fn is_still(&self, now: &Variants<P::Head>) -> bool {
+    pub(crate) fn is_still(&self, now: &Variants<P::Head>) -> bool {
         self.all.len() == now.len() && self.all.iter().zip(now).all(|(a, b)| Arc::ptr_eq(a, b))
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.all.is_empty()
     }
 }
 
 /// Which part of the store a result goes into.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Part {
+pub(crate) enum Part {
     Owned,
     /// Owned, and the disk has it already.
     FromDisk,
@@ -78,7 +78,7 @@ pub(super) enum Part {
 }
 
 impl<P: Rules> Local<P> {
-    pub(super) fn new(
+    pub(crate) fn new(
         settings: &Settings,
         clock: Clock,
         limits: Arc<LimitCounts>,
@@ -105,7 +105,7 @@ impl<P: Rules> Local<P> {
     }
 
     /// The policy runs with no lock held, and works out the request's variant only once.
-    pub(super) fn find(&self, policy: &P, key: &[u8], query: &P::Query, now: Tick) -> Found<P> {
+    pub(crate) fn find(&self, policy: &P, key: &[u8], query: &P::Query, now: Tick) -> Found<P> {
         let all = self.store.variants(key);
         let variant = policy.variant_for(query, all.first().map(|entry| &entry.item.head));
         let suits = |entry: &&Arc<Entry<P::Head>>| {
@@ -116,29 +116,29 @@ impl<P: Rules> Local<P> {
         Found { all, variant, entry }
     }
 
-    pub(super) fn hash(&self, key: Bytes) -> HashedKey {
+    pub(crate) fn hash(&self, key: Bytes) -> HashedKey {
         self.flights.hashing().key(key)
     }
 
-    pub(super) fn claim(&self, key: Bytes, bringing: Bringing) -> Claim<P::Head> {
+    pub(crate) fn claim(&self, key: Bytes, bringing: Bringing) -> Claim<P::Head> {
         let key = self.hash(key);
         self.flights.lock().claim(key, bringing, None)
     }
 
     /// Memory for a body that is about to fill.
-    pub(super) fn reserve(&self, bytes: usize, has_waiters: bool) -> Option<Charge> {
+    pub(crate) fn reserve(&self, bytes: usize, has_waiters: bool) -> Option<Charge> {
         let stored = || self.store.stats().iter().map(|part| part.bytes as usize).sum();
         let beside_store = || self.budget.reserve_beside(bytes, stored());
         self.budget.reserve(bytes).or_else(|| has_waiters.then(beside_store)?)
     }
 
-    pub(super) fn has_room_for(&self, part: Part) -> bool {
+    pub(crate) fn has_room_for(&self, part: Part) -> bool {
         self.store.capacity(part == Part::Hot) > 0
     }
 
     /// Stores a result unless it has been overtaken. If it is one to keep, the shared store may
     /// have it too. Its tags must include those of its key.
-    pub(super) fn keep(
+    pub(crate) fn keep(
         &self,
         policy: &P,
         claim: &Claim<P::Head>,
@@ -191,7 +191,7 @@ impl<P: Rules> Local<P> {
     /// The service has given something that is not stored, so the entry that suits `query` is out
     /// of date. Says whether the flight was still current: what an overtaken one would find in the
     /// entry's place is newer than its own result.
-    pub(super) fn drop_entry(&self, policy: &P, claim: &Claim<P::Head>, query: &P::Query) -> bool {
+    pub(crate) fn drop_entry(&self, policy: &P, claim: &Claim<P::Head>, query: &P::Query) -> bool {
         let found = self.find(policy, &claim.key().bytes, query, self.clock.now());
         let discard = || {
             self.on_disk.iter().for_each(|on| on.disk.discard(&on.group, &claim.key().bytes));
@@ -203,20 +203,20 @@ impl<P: Rules> Local<P> {
         claim.if_current(&Tags::default(), discard).is_ok()
     }
 
-    pub(super) fn remember_private(&self, claim: &Claim<P::Head>, credentials: u8) {
+    pub(crate) fn remember_private(&self, claim: &Claim<P::Head>, credentials: u8) {
         let until = self.clock.now().plus(self.settings.uncacheable_for);
         let remember = || self.private_keys.add(claim.key().hash, credentials, until);
         let _overtaken = claim.if_current(&Tags::default(), remember);
     }
 
     /// Applies an invalidation, whatever its source.
-    pub(super) async fn invalidate(&self, targets: &[Target], effect: Effect) {
+    pub(crate) async fn invalidate(&self, targets: &[Target], effect: Effect) {
         let _removing = self.flights.begin_removal(targets, Cause::Removal);
         self.remove_from_disk(targets, effect).await;
         self.invalidate_memory(targets, effect).await;
     }
 
-    pub(super) async fn empty_memory(&self) {
+    pub(crate) async fn empty_memory(&self) {
         let _removing = self.flights.begin_removal(&[Target::All], Cause::Removal);
         self.invalidate_memory(&[Target::All], Effect::Remove).await;
     }
@@ -262,7 +262,7 @@ impl<P: Rules> Local<P> {
     /// Invalidates the claim's key and stores `value` there, so that a reader finds the old value
     /// or the new one. If a removal has overtaken the claim, the two were concurrent, and the
     /// removal wins.
-    pub(super) async fn replace(
+    pub(crate) async fn replace(
         &self,
         policy: &P,
         claim: &Claim<P::Head>,

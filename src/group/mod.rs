@@ -2,38 +2,19 @@
 //!
 //! Start with `read.rs`, and then `decide/`, which has its rules.
 
-mod approval;
-mod back_off;
-mod batch;
-mod caller_bound;
-mod decide;
-mod ending;
-mod fallback;
-mod filling;
+mod commit;
+mod encoded;
+mod fetch;
 mod flight;
-mod flight_limit;
-mod flights;
 mod hand_off;
-#[cfg(test)]
-mod interleavings;
-mod lead;
-mod load;
 mod local;
-mod on_disk;
 mod outcome;
 mod policy;
-mod private_keys;
-mod private_kinds;
 mod read;
-mod result;
 mod serve;
 mod settings;
-mod shared;
-mod sharing;
-mod shield;
 mod signal;
-mod source_limit;
-mod waiting;
+mod source;
 mod wire;
 mod write;
 
@@ -48,20 +29,20 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 
 #[cfg(feature = "reqwest-middleware")]
-pub(crate) use self::caller_bound::Remote;
+pub(crate) use self::source::caller_bound::Remote;
 pub(crate) use self::{
-    approval::{Approval, Approver},
-    batch::{ArrivingBatches, Batch, BatchTicket},
-    caller_bound::{CallerBound, caller_bound},
-    decide::Read,
-    load::as_batch,
+    commit::approval::{Approval, Approver},
+    fetch::service::as_batch,
     outcome::Requester,
     policy::{Fit, Load, NoLoad, OwnerLoad, Prepared, Rules, Stale},
-    private_kinds::{Observation, Prediction},
+    read::decide::Read,
     settings::Settings,
-    source_limit::SourceLimit,
+    source::batch::{ArrivingBatches, Batch, BatchTicket},
+    source::caller_bound::{CallerBound, caller_bound},
+    source::predictor::{Observation, Prediction},
+    source::source_limit::SourceLimit,
 };
-use self::{back_off::Caller, local::Local, on_disk::OnDisk};
+use self::{fetch::disk::OnDisk, local::Local, source::back_off::Caller};
 use crate::{
     body::Budget,
     cluster::{

@@ -8,8 +8,8 @@ use std::{
 use tokio::time::Instant;
 
 use super::{
-    decide::RetryReason,
     policy::{Load, Rules},
+    read::decide::RetryReason,
 };
 use crate::{
     entry::{Answer, Outage},

@@ -5,7 +5,7 @@ use std::{hash::Hash, sync::Arc};
 use bytes::Bytes;
 use futures::future::BoxFuture;
 
-use super::{BatchTicket, CallerBound, approval::Approval};
+use super::{BatchTicket, CallerBound, commit::approval::Approval};
 use crate::{
     body::Content,
     entry::{Answer, Item, Outage},

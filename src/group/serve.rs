@@ -6,9 +6,9 @@ use bytes::Bytes;
 
 use super::{
     Group,
-    decide::Read,
     outcome::{Asker, Requester, Unanswered},
     policy::{NoLoad, Rules},
+    read::decide::Read,
     wire,
 };
 use crate::{

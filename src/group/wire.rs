@@ -12,9 +12,9 @@ use tokio::time::timeout;
 
 use super::{
     Group,
-    decide::RetryReason,
     outcome::{Outcome, Unanswered},
     policy::Rules,
+    read::decide::RetryReason,
 };
 use crate::{
     body::{Content, Payload, SMALL_BODY},

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::{FutureExt, future::BoxFuture};
 
-use super::{Group, flights::Claim, policy::Rules, shared, wire};
+use super::{Group, encoded as shared, flight::table::Claim, policy::Rules, wire};
 use crate::{
     body::{Content, Payload},
     cluster::{

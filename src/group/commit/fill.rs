@@ -15,13 +15,13 @@ use http_body::Frame;
 use http_body_util::BodyExt;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::{
-    decide::RetryReason,
-    ending::Unfinished,
+use crate::group::{
+    commit::Unfinished,
+    commit::sharing::{self, Unapproved},
     flight::Ending,
     local::Part,
     policy::Rules,
-    sharing::{self, Unapproved},
+    read::decide::RetryReason,
 };
 use crate::{
     body::{Budget, Cut, Filler, Payload, SMALL_BODY},
@@ -60,12 +60,12 @@ fn cut_by(error: &BoxError) -> Cut {
 }
 
 /// A flight whose head is known, and whose body is still arriving.
-pub(super) struct Filling<P: Rules> {
-    pub(super) flight: Unfinished<P>,
-    pub(super) item: Item<P::Head>,
-    pub(super) share: Share,
+pub(crate) struct Filling<P: Rules> {
+    pub(crate) flight: Unfinished<P>,
+    pub(crate) item: Item<P::Head>,
+    pub(crate) share: Share,
     /// The exchange with the owner, if this node runs the load under a lease.
-    pub(super) owner: Option<Weak<Stream>>,
+    pub(crate) owner: Option<Weak<Stream>>,
 }
 
 /// Why a body is no longer buffered.
@@ -77,7 +77,7 @@ enum Stop {
 }
 
 impl<P: Rules> Filling<P> {
-    pub(super) async fn run(
+    pub(crate) async fn run(
         mut self,
         mut source: Payload,
         filler: Filler,

@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use futures::FutureExt;
 
-use super::{
-    decide::RetryReason,
-    ending::Unfinished,
-    filling::Filling,
+use crate::group::{
+    commit::Unfinished,
+    commit::fill::Filling,
+    commit::sharing::{self, Unapproved},
     flight::{Ending, Shared, SharedBody},
     outcome::Outcome,
     policy::Rules,
-    sharing::{self, Unapproved},
+    read::decide::RetryReason,
 };
 use crate::{
     body::{Filler, Payload, SMALL_BODY},
@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// Ends the flight, now or on a task of its own. Returns the leader's own outcome.
-pub(super) fn end<P: Rules, E>(mut flight: Unfinished<P>, outcome: Outcome<P, E>) -> Outcome<P, E> {
+pub(crate) fn end<P: Rules, E>(mut flight: Unfinished<P>, outcome: Outcome<P, E>) -> Outcome<P, E> {
     let mut answer = flight.settle(outcome)?;
     if answer.share.is_private() {
         return Ok(answer);

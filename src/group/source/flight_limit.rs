@@ -5,12 +5,12 @@ use std::sync::Arc;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 /// The right to run one load.
-pub(super) struct FlightPermit {
+pub(crate) struct FlightPermit {
     _any: OwnedSemaphorePermit,
     _released: Option<OwnedSemaphorePermit>,
 }
 
-pub(super) struct FlightLimit {
+pub(crate) struct FlightLimit {
     all: Arc<Semaphore>,
     /// The part that released waiters may use. Their queue would take every slot that is freed,
     /// and new misses, which do not queue, would all be refused.
@@ -18,24 +18,24 @@ pub(super) struct FlightLimit {
 }
 
 impl FlightLimit {
-    pub(super) fn new(count: usize) -> Self {
+    pub(crate) fn new(count: usize) -> Self {
         let count = count.min(Semaphore::MAX_PERMITS);
         let [all, for_released] = [count, count - count / 4].map(|n| Arc::new(Semaphore::new(n)));
         Self { all, for_released }
     }
 
-    pub(super) fn has_free(&self, is_released: bool) -> bool {
+    pub(crate) fn has_free(&self, is_released: bool) -> bool {
         self.all.available_permits() > 0
             && (!is_released || self.for_released.available_permits() > 0)
     }
 
-    pub(super) fn take(&self, is_released: bool) -> Option<FlightPermit> {
+    pub(crate) fn take(&self, is_released: bool) -> Option<FlightPermit> {
         let released = is_released.then(|| self.for_released.clone().try_acquire_owned());
         let _released = released.transpose().ok()?;
         Some(FlightPermit { _any: self.all.clone().try_acquire_owned().ok()?, _released })
     }
 
-    pub(super) async fn queue(&self) -> Option<FlightPermit> {
+    pub(crate) async fn queue(&self) -> Option<FlightPermit> {
         let _released = Some(self.for_released.clone().acquire_owned().await.ok()?);
         Some(FlightPermit { _any: self.all.clone().acquire_owned().await.ok()?, _released })
     }

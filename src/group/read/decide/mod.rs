@@ -6,7 +6,7 @@
 
 use smallvec::SmallVec;
 
-use super::{back_off::BackOff, policy::Fit};
+use crate::group::{policy::Fit, source::back_off::BackOff};
 use crate::{
     entry::{Outage, Share},
     error::Failure,
@@ -81,7 +81,7 @@ struct Failures {
 
 /// The flights for a variant are divided into lanes, and a read only looks in its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum CoalescingScope {
+pub(crate) enum CoalescingScope {
     Anyone,
     OwnKind,
     /// For reads that have seen this many other clients fail.
@@ -92,28 +92,28 @@ pub(super) enum CoalescingScope {
 
 /// What the node knows when a read takes a step.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Known<'a> {
+pub(crate) struct Known<'a> {
     /// The standing of the stored entry that suits the request.
-    pub(super) entry: Option<Standing>,
+    pub(crate) entry: Option<Standing>,
     /// That entry may stand in for a failed load.
-    pub(super) is_usable_on_error: bool,
+    pub(crate) is_usable_on_error: bool,
     /// The source has just failed, or has asked for a pause.
-    pub(super) back_off: Option<BackOff>,
+    pub(crate) back_off: Option<BackOff>,
     /// The last result for this key and kind of credentials was private.
-    pub(super) is_private: bool,
-    pub(super) owner: Owner,
+    pub(crate) is_private: bool,
+    pub(crate) owner: Owner,
     /// The flights in the read's lane whose results are not too old for it.
-    pub(super) flights: &'a [Open],
+    pub(crate) flights: &'a [Open],
     /// The group may run one more load.
-    pub(super) has_slot: bool,
+    pub(crate) has_slot: bool,
     /// The read is made by a load, which holds a slot already.
-    pub(super) is_nested: bool,
+    pub(crate) is_nested: bool,
     /// The read has waited for others for as long as it may.
-    pub(super) is_overdue: bool,
+    pub(crate) is_overdue: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Owner {
+pub(crate) enum Owner {
     Me,
     /// The member with this run.
     Member(u64),
@@ -123,18 +123,18 @@ pub(super) enum Owner {
 
 /// A flight that takes waiters.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Open {
-    pub(super) upstream: Upstream,
-    pub(super) want: Want,
-    pub(super) has_same_credentials: bool,
-    pub(super) is_full: bool,
+pub(crate) struct Open {
+    pub(crate) upstream: Upstream,
+    pub(crate) want: Want,
+    pub(crate) has_same_credentials: bool,
+    pub(crate) is_full: bool,
     /// The read is made by this very flight's load.
-    pub(super) is_waiting_for_read: bool,
+    pub(crate) is_waiting_for_read: bool,
 }
 
 /// Where a flight goes for its result.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Upstream {
+pub(crate) enum Upstream {
     /// To the member with this run.
     Ask(u64),
     /// As the owner: to the previous owner, the shared store, and then the service.
@@ -145,7 +145,7 @@ pub(super) enum Upstream {
 
 /// Who else may get a flight's result.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Coalescing {
+pub(crate) enum Coalescing {
     /// Any read in its lane.
     Shared,
     /// Nobody on this node, though it may join the owner's flight.
@@ -154,7 +154,7 @@ pub(super) enum Coalescing {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Step {
+pub(crate) enum Step {
     /// Answer from the stored entry.
     Answer,
     /// Answer from the stale entry, and leave the source alone.
@@ -208,7 +208,7 @@ impl RetryReason {
     /// What the leader's setback means for a waiter, given the kinds of their credentials. That a
     /// result was private for one kind says nothing about another. Nor does a failure, unless the
     /// request had no credentials to blame.
-    pub(super) fn for_waiter(self, leaders: u8, waiters: u8) -> Self {
+    pub(crate) fn for_waiter(self, leaders: u8, waiters: u8) -> Self {
         match self {
             Self::Private { .. } if leaders != waiters => Self::OtherKind,
             Self::Outage(_) if leaders != 0 && leaders != waiters => Self::OtherKind,
@@ -226,18 +226,18 @@ impl Read {
     }
 
     /// A peer's request is never forwarded again, so no two members wait for each other.
-    pub(super) fn for_peer(want: Want, alone: bool) -> Self {
+    pub(crate) fn for_peer(want: Want, alone: bool) -> Self {
         let read = Self::new(want).owning();
         let state = if alone { State::Alone } else { read.state };
         Self { reader: Reader::Peer, state, joins_refresh: true, ..read }
     }
 
     /// For a peer whose own caller is held up meanwhile.
-    pub(super) fn in_foreground(self) -> Self {
+    pub(crate) fn in_foreground(self) -> Self {
         Self { joins_refresh: false, ..self }
     }
 
-    pub(super) fn alone_from_the_start(self) -> Self {
+    pub(crate) fn alone_from_the_start(self) -> Self {
         Self { state: State::Alone, ..self }
     }
 
@@ -249,31 +249,31 @@ impl Read {
         Self { reader: Reader::Glance, ..self }
     }
 
-    pub(super) fn want(&self) -> Want {
+    pub(crate) fn want(&self) -> Want {
         self.want
     }
 
     /// Whether the read counts among this node's hits and misses.
-    pub(super) fn is_counted(&self) -> bool {
+    pub(crate) fn is_counted(&self) -> bool {
         self.reader != Reader::Peer && self.want != Want::Refresh
     }
 
     /// A refresh has a stale entry to give, so its patience says nothing about a load.
-    pub(super) fn is_urgent(&self) -> bool {
+    pub(crate) fn is_urgent(&self) -> bool {
         self.want != Want::Refresh
     }
 
     /// Whether it has waited for a flight in vain.
-    pub(super) fn is_released(&self) -> bool {
+    pub(crate) fn is_released(&self) -> bool {
         self.retries > 0
     }
 
-    pub(super) fn keeps_copy(&self) -> bool {
+    pub(crate) fn keeps_copy(&self) -> bool {
         self.reader != Reader::Glance
     }
 
     /// The limit that the read's last setback has brought it to.
-    pub(super) fn limit_reached(&self, reason: RetryReason) -> Option<Limit> {
+    pub(crate) fn limit_reached(&self, reason: RetryReason) -> Option<Limit> {
         match (&self.owner, reason) {
             (Seeks::Ring(lost), RetryReason::MemberLost(_)) if lost.len() == MAX_OWNERS => {
                 Some(Limit::Owners)
@@ -283,14 +283,14 @@ impl Read {
     }
 
     /// The runs to pass over on the ring, or `None` if this node is to act as the owner.
-    pub(super) fn lost_owners(&self) -> Option<&[u64]> {
+    pub(crate) fn lost_owners(&self) -> Option<&[u64]> {
         match &self.owner {
             Seeks::Ring(lost) if lost.len() < MAX_OWNERS => Some(lost),
             Seeks::Ring(_) | Seeks::Here => None,
         }
     }
 
-    pub(super) fn coalescing_key(&self) -> CoalescingScope {
+    pub(crate) fn coalescing_key(&self) -> CoalescingScope {
         match &self.state {
             State::SharingWithOwnKind => CoalescingScope::OwnKind,
             State::Probing(Failures { own: Some(client), .. }) => CoalescingScope::Failing(*client),
@@ -299,11 +299,11 @@ impl Read {
         }
     }
 
-    pub(super) fn accepts(&self, standing: Standing) -> bool {
+    pub(crate) fn accepts(&self, standing: Standing) -> bool {
         standing == Standing::Fresh || standing == Standing::Refresh && self.want != Want::Refresh
     }
 
-    pub(super) fn next_step(&self, known: &Known<'_>) -> Step {
+    pub(crate) fn next_step(&self, known: &Known<'_>) -> Step {
         if known.entry.is_some_and(|standing| self.accepts(standing)) {
             return Step::Answer;
         }
@@ -395,7 +395,7 @@ impl Read {
 
     /// The read that goes on after `reason`, or the setback if the read ends with it. `client`
     /// tells whose request the read is.
-    pub(super) fn after(
+    pub(crate) fn after(
         mut self,
         reason: RetryReason,
         client: impl FnOnce() -> u64,
@@ -472,20 +472,20 @@ impl Failures {
 
 /// A flight's result, as one waiter sees it.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Offer {
-    pub(super) share: Share,
-    pub(super) fit: Fit,
-    pub(super) standing: Standing,
-    pub(super) has_expired: bool,
+pub(crate) struct Offer {
+    pub(crate) share: Share,
+    pub(crate) fit: Fit,
+    pub(crate) standing: Standing,
+    pub(crate) has_expired: bool,
     /// For this waiter, it may stand in for a failed load.
-    pub(super) is_usable_on_error: bool,
+    pub(crate) is_usable_on_error: bool,
     /// One of its tags was removed, perhaps before the waiter's read began.
-    pub(super) is_overtaken: bool,
-    pub(super) outage: Option<Outage>,
+    pub(crate) is_overtaken: bool,
+    pub(crate) outage: Option<Outage>,
 }
 
 /// A waiter takes a result only if the store would have given it one like that.
-pub(super) fn judge(offer: Offer) -> Result<(), RetryReason> {
+pub(crate) fn judge(offer: Offer) -> Result<(), RetryReason> {
     match (offer.fit, offer.outage) {
         _ if offer.is_overtaken => return Err(RetryReason::Missed),
         (Fit::Yes, _) => {}

@@ -23,17 +23,17 @@ pub(crate) struct SourceLimit {
 }
 
 impl SourceLimit {
-    pub(super) fn new(limit: Option<(usize, Duration)>, counts: Arc<LimitCounts>) -> Arc<Self> {
+    pub(crate) fn new(limit: Option<(usize, Duration)>, counts: Arc<LimitCounts>) -> Arc<Self> {
         let semaphore = |loads: usize| Arc::new(Semaphore::new(loads.min(Semaphore::MAX_PERMITS)));
         Arc::new(Self { limit: limit.map(|(loads, wait)| (semaphore(loads), wait)), counts })
     }
 
     /// Tells this group's loads from another's.
-    pub(super) fn id(&self) -> usize {
+    pub(crate) fn id(&self) -> usize {
         std::ptr::from_ref(self).addr()
     }
 
-    pub(super) fn has_free(&self) -> bool {
+    pub(crate) fn has_free(&self) -> bool {
         self.limit.as_ref().is_none_or(|(free, _)| free.available_permits() > 0)
     }
 
@@ -53,7 +53,7 @@ impl SourceLimit {
     }
 
     /// Gives up a load's turn while it makes `read`, whose own load may need that very turn.
-    pub(super) async fn lend<T>(&self, turn: &Held, read: impl Future<Output = T>) -> T {
+    pub(crate) async fn lend<T>(&self, turn: &Held, read: impl Future<Output = T>) -> T {
         let loan = Loan::of(turn);
         let outcome = read.await;
         drop(loan);

@@ -11,7 +11,7 @@ const SLOTS: usize = 4096;
 /// A fixed table of the keys' hashes. A false match only sends a request to the wrapped service,
 /// and a forgotten key only waits for a flight once more.
 #[derive(Debug, Default)]
-pub(super) struct PrivateKeys(Mutex<Vec<Option<(u64, Tick)>>>);
+pub(crate) struct PrivateKeys(Mutex<Vec<Option<(u64, Tick)>>>);
 
 /// Each kind of credentials has its own place.
 fn locate(key: u64, credentials: u8) -> (usize, u64) {
@@ -20,20 +20,20 @@ fn locate(key: u64, credentials: u8) -> (usize, u64) {
 }
 
 impl PrivateKeys {
-    pub(super) fn add(&self, key: u64, credentials: u8, until: Tick) {
+    pub(crate) fn add(&self, key: u64, credentials: u8, until: Tick) {
         let (index, hash) = locate(key, credentials);
         let mut slots = self.0.lock();
         slots.resize(SLOTS, None);
         slots[index] = Some((hash, until));
     }
 
-    pub(super) fn contains(&self, key: u64, credentials: u8, now: Tick) -> bool {
+    pub(crate) fn contains(&self, key: u64, credentials: u8, now: Tick) -> bool {
         let (index, hash) = locate(key, credentials);
         let slot = self.0.lock().get(index).copied().flatten();
         slot.is_some_and(|(held, until)| held == hash && now < until)
     }
 
-    pub(super) fn remove(&self, key: u64, credentials: u8) {
+    pub(crate) fn remove(&self, key: u64, credentials: u8) {
         self.remove_each(key, credentials..=credentials);
     }
 
@@ -46,11 +46,11 @@ impl PrivateKeys {
         }
     }
 
-    pub(super) fn remove_all(&self, key: u64) {
+    pub(crate) fn remove_all(&self, key: u64) {
         self.remove_each(key, 0..=3);
     }
 
-    pub(super) fn clear(&self) {
+    pub(crate) fn clear(&self) {
         self.0.lock().clear();
     }
 }

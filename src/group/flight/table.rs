@@ -9,10 +9,10 @@ use parking_lot::MutexGuard;
 use smallvec::SmallVec;
 use tokio::sync::Notify;
 
-use super::{
-    fallback::StaleFallback,
+use crate::group::{
+    flight::fallback::StaleFallback,
     flight::{Ended, Ending, Flight, Purpose},
-    flight_limit::FlightPermit,
+    source::flight_limit::FlightPermit,
 };
 use crate::{
     body::Charge,
@@ -26,10 +26,10 @@ use crate::{
 };
 
 /// The hashes of lanes, the most specific first.
-pub(super) type CoalescingKeys = SmallVec<[u64; 3]>;
-pub(super) type Candidates<H> = SmallVec<[Arc<Flight<H>>; 2]>;
+pub(crate) type CoalescingKeys = SmallVec<[u64; 3]>;
+pub(crate) type Candidates<H> = SmallVec<[Arc<Flight<H>>; 2]>;
 
-pub(super) struct Flights<H> {
+pub(crate) struct Flights<H> {
     hashing: Hashing,
     table: Mutex<Table<H>>,
     /// Read-locked from the check that a result is current until it is in the store.
@@ -80,7 +80,7 @@ impl<H> Table<H> {
 }
 
 impl<H> Flights<H> {
-    pub(super) fn new(
+    pub(crate) fn new(
         removals: Removals,
         removals_charge: Charge,
         soft_timeout: Option<Duration>,
@@ -95,11 +95,11 @@ impl<H> Flights<H> {
         })
     }
 
-    pub(super) fn hashing(&self) -> &Hashing {
+    pub(crate) fn hashing(&self) -> &Hashing {
         &self.hashing
     }
 
-    pub(super) fn lock(self: &Arc<Self>) -> Locked<'_, H> {
+    pub(crate) fn lock(self: &Arc<Self>) -> Locked<'_, H> {
         Locked { flights: self, table: self.table.lock() }
     }
 
@@ -108,20 +108,20 @@ impl<H> Flights<H> {
     }
 
     /// Whether a flight's stale entry, which has these tags, is still fit for any read.
-    pub(super) fn is_fallback_current(&self, fallback: &StaleFallback<H>, tags: &Tags) -> bool {
+    pub(crate) fn is_fallback_current(&self, fallback: &StaleFallback<H>, tags: &Tags) -> bool {
         let tags = self.hashing.tags(tags);
         // In this order: the removals are only kept for as long as the flight runs.
         self.table.lock().removals.check(&fallback.watch, &tags) == Validity::Current
             && fallback.is_offered()
     }
 
-    pub(super) fn is_idle(&self) -> bool {
+    pub(crate) fn is_idle(&self) -> bool {
         !self.table.lock().removals.is_watching()
     }
 
     /// Overtakes every matching flight, from now until the guard is dropped. When this returns, no
     /// such flight is still putting its result in the store.
-    pub(super) fn begin_removal(&self, targets: &[Target], cause: Cause) -> Removing<'_, H> {
+    pub(crate) fn begin_removal(&self, targets: &[Target], cause: Cause) -> Removing<'_, H> {
         let removal = self.hashing.removal(targets, cause);
         self.table.lock().removals.begin(removal.clone());
         drop(self.storing.write());
@@ -129,7 +129,7 @@ impl<H> Flights<H> {
     }
 
     /// Resolves once no flight that others can join is running.
-    pub(super) async fn drained(&self) {
+    pub(crate) async fn drained(&self) {
         loop {
             let drained = self.drained.notified();
             if self.table.lock().shared == 0 {
@@ -141,18 +141,18 @@ impl<H> Flights<H> {
 }
 
 /// The flights, while none can start or end.
-pub(super) struct Locked<'a, H> {
+pub(crate) struct Locked<'a, H> {
     flights: &'a Arc<Flights<H>>,
     table: MutexGuard<'a, Table<H>>,
 }
 
 impl<H> Locked<'_, H> {
-    pub(super) fn position(&self) -> Sequence {
+    pub(crate) fn position(&self) -> Sequence {
         self.table.removals.position()
     }
 
     /// The flights in `keys` that a read which began at `began` could join.
-    pub(super) fn open(&self, key: &HashedKey, keys: &[u64], began: Sequence) -> Candidates<H> {
+    pub(crate) fn open(&self, key: &HashedKey, keys: &[u64], began: Sequence) -> Candidates<H> {
         let filed =
             keys.iter().filter_map(|coalescing_key| self.table.open.get(coalescing_key)).flatten();
         let open = filed.filter(|f| f.watch().key.bytes == key.bytes && self.table.takes(f, began));
@@ -160,7 +160,7 @@ impl<H> Locked<'_, H> {
     }
 
     /// A flight that nobody can join.
-    pub(super) fn claim(
+    pub(crate) fn claim(
         mut self,
         key: HashedKey,
         bringing: Bringing,
@@ -172,7 +172,7 @@ impl<H> Locked<'_, H> {
     }
 
     /// A flight in the first of `keys`, and in those of the others that have none.
-    pub(super) fn start(
+    pub(crate) fn start(
         mut self,
         key: HashedKey,
         purpose: Purpose,
@@ -190,7 +190,7 @@ impl<H> Locked<'_, H> {
     }
 }
 
-pub(super) struct Removing<'a, H> {
+pub(crate) struct Removing<'a, H> {
     flights: &'a Flights<H>,
     removal: Arc<Removal>,
 }
@@ -205,7 +205,7 @@ impl<H> Drop for Removing<'_, H> {
 
 /// A flight, in the hands of whoever brings its result: the right to store under its key until an
 /// invalidation overtakes it. Dropping it frees any waiters that a panic left behind.
-pub(super) struct Claim<H> {
+pub(crate) struct Claim<H> {
     flights: Arc<Flights<H>>,
     watch: Watch,
     flight: Option<Arc<Flight<H>>>,
@@ -215,39 +215,39 @@ pub(super) struct Claim<H> {
 }
 
 impl<H> Claim<H> {
-    pub(super) fn key(&self) -> &HashedKey {
+    pub(crate) fn key(&self) -> &HashedKey {
         &self.watch.key
     }
 
     /// `None` if nobody can join it.
-    pub(super) fn flight(&self) -> Option<&Arc<Flight<H>>> {
+    pub(crate) fn flight(&self) -> Option<&Arc<Flight<H>>> {
         self.flight.as_ref()
     }
 
     /// Zero if nobody can join it.
-    pub(super) fn flight_id(&self) -> usize {
+    pub(crate) fn flight_id(&self) -> usize {
         self.flight.as_deref().map_or(0, Flight::id)
     }
 
     /// `None` unless the group has a soft timeout.
-    pub(super) fn fallback(&self) -> Option<&Arc<StaleFallback<H>>> {
+    pub(crate) fn fallback(&self) -> Option<&Arc<StaleFallback<H>>> {
         self.fallback.as_ref()
     }
 
-    pub(super) fn has_slot(&self) -> bool {
+    pub(crate) fn has_slot(&self) -> bool {
         self.slot.is_some()
     }
 
-    pub(super) fn waiters(&self) -> usize {
+    pub(crate) fn waiters(&self) -> usize {
         self.flight.as_deref().map_or(0, Flight::waiters)
     }
 
-    pub(super) fn close(&self) {
+    pub(crate) fn close(&self) {
         self.flight.iter().for_each(|flight| flight.close());
     }
 
     /// Lets reads find the flight in one more lane, now that its variant is known.
-    pub(super) fn add_key(&mut self, coalescing_key: u64) {
+    pub(crate) fn add_key(&mut self, coalescing_key: u64) {
         if let Some(flight) = self.flight.as_ref().filter(|_| !self.keys.contains(&coalescing_key))
             && self.flights.table.lock().file(coalescing_key, flight, false)
         {
@@ -255,7 +255,7 @@ impl<H> Claim<H> {
         }
     }
 
-    pub(super) fn end(&self, ending: Ending<H>) {
+    pub(crate) fn end(&self, ending: Ending<H>) {
         self.fallback.iter().for_each(|fallback| fallback.withdraw());
         let Some(flight) = self.flight.as_ref().filter(|f| f.ended().is_none()) else { return };
         let tags = match &ending {
@@ -272,7 +272,7 @@ impl<H> Claim<H> {
 
     /// Runs `store` if a result with these tags is still current. A removal that begins meanwhile
     /// waits for it, and so finds what it stored.
-    pub(super) fn if_current<R>(
+    pub(crate) fn if_current<R>(
         &self,
         tags: &Tags,
         store: impl FnOnce() -> R,

@@ -8,19 +8,19 @@ use http_body_util::BodyExt;
 use tokio::time::timeout;
 use tracing::Instrument;
 
-use super::{
+use crate::entry::{Answer, Share};
+use crate::group::{
     Group,
     flight::Interest,
     outcome::{Asker, Outcome},
     policy::Rules,
 };
-use crate::entry::{Answer, Share};
 
 /// Waits for `flight`, unless `fallback` gives a stale answer first, which is returned as the error.
 ///
 /// It holds `interest` meanwhile, unless that turns out to have come late, or the peer that asked
 /// says that its callers have left.
-pub(super) async fn wait_for<H, T>(
+pub(crate) async fn wait_for<H, T>(
     flight: impl Future<Output = T>,
     mut interest: Option<Interest<H>>,
     asker: Option<Arc<Asker>>,
@@ -48,7 +48,7 @@ pub(super) async fn wait_for<H, T>(
 }
 
 /// Runs a read on a task of its own, for the sake of the entry that it leaves.
-pub(super) fn in_background<P: Rules, E: Send>(
+pub(crate) fn in_background<P: Rules, E: Send>(
     group: Arc<Group<P>>,
     read: impl Future<Output = Outcome<P, E>> + Send + 'static,
 ) {

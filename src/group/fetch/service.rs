@@ -5,14 +5,14 @@ use std::{panic::AssertUnwindSafe, sync::atomic::Ordering::SeqCst, time::Duratio
 use futures::{FutureExt, future::OptionFuture};
 use tokio::time::timeout;
 
-use super::{
+use crate::group::{
     CallerBound,
-    approval::Approval,
-    decide::RetryReason,
-    ending::Unfinished,
+    commit::Unfinished,
+    commit::approval::Approval,
     outcome::{Asker, Outcome, Requester, Unanswered},
     policy::{Load, Prepared, Rules},
-    source_limit::{SourceLimit, Turn},
+    read::decide::RetryReason,
+    source::source_limit::{SourceLimit, Turn},
     wire,
 };
 use crate::{
@@ -29,24 +29,24 @@ const PREPARE_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// The load that a task is running.
 #[derive(Clone, Debug)]
-pub(super) struct Running {
+pub(crate) struct Running {
     /// Zero if nobody can join its flight, or if it is a batch.
-    pub(super) flight: usize,
-    pub(super) is_batch: bool,
+    pub(crate) flight: usize,
+    pub(crate) is_batch: bool,
     /// The id of its group's turns.
-    pub(super) source_limit: usize,
-    pub(super) turn: Turn,
+    pub(crate) source_limit: usize,
+    pub(crate) turn: Turn,
 }
 
 tokio::task_local! {
     static RUNNING: Option<Running>;
 }
 
-pub(super) fn running() -> Option<Running> {
+pub(crate) fn running() -> Option<Running> {
     RUNNING.try_with(Clone::clone).ok().flatten()
 }
 
-pub(super) fn running_as<F: Future>(
+pub(crate) fn running_as<F: Future>(
     load: Option<Running>,
     work: F,
 ) -> impl Future<Output = F::Output> {
@@ -69,7 +69,7 @@ pub(crate) async fn as_batch<T>(
 
 /// Runs the flight's load. If `apart`, nobody else waits for it, so unless it holds a slot, the
 /// wait is its caller's to bound.
-pub(super) async fn run<P: Rules, L: Load<P>>(
+pub(crate) async fn run<P: Rules, L: Load<P>>(
     flight: &mut Unfinished<P>,
     requester: &mut Requester<L>,
     apart: bool,

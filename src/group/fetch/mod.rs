@@ -1,18 +1,24 @@
 //! Getting a flight's result: from the owner, the previous owner, the shared store or the service.
 
+pub(super) mod disk;
+pub(super) mod service;
+
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use tokio::time::{sleep, timeout};
 use tracing::Instrument;
 
-use super::{
-    decide::{Coalescing, Read, RetryReason, Upstream},
-    ending::{Lease, Unfinished},
-    hand_off, load,
-    on_disk::{self, FromDisk},
+use crate::group::{
+    commit::result,
+    commit::{Lease, Unfinished},
+    encoded as shared,
+    fetch::disk::{self as on_disk, FromDisk},
+    fetch::service as load,
+    hand_off,
     outcome::{Outcome, Requester, Unanswered},
     policy::{Fit, Load, Rules},
-    result, shared, wire,
+    read::decide::{Coalescing, Read, RetryReason, Upstream},
+    wire,
 };
 use crate::{
     cluster::{
@@ -40,18 +46,18 @@ const LAST_LOCK_POLL: Duration = Duration::from_millis(100);
 const DESERTED_FOR: Duration = Duration::from_secs(2);
 
 /// A flight, from its start until it has a result.
-pub(super) struct Leader<P: Rules> {
+pub(crate) struct Leader<P: Rules> {
     flight: Unfinished<P>,
 }
 
 impl<P: Rules> Leader<P> {
-    pub(super) fn new(flight: Unfinished<P>) -> Self {
+    pub(crate) fn new(flight: Unfinished<P>) -> Self {
         Self { flight }
     }
 
     /// A flight that others may join runs on a task of its own, so that it outlives its caller.
     /// Gives back the requester unless its request ran.
-    pub(super) async fn run<L: Load<P>>(
+    pub(crate) async fn run<L: Load<P>>(
         mut self,
         read: Read,
         upstream: Upstream,

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::{Group, load::running, policy::Rules};
+use crate::group::{Group, fetch::service::running, policy::Rules};
 use crate::time::Tick;
 
 const KINDS: usize = 1024;
@@ -50,7 +50,7 @@ struct Tables {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct PrivateKinds(Mutex<Tables>);
+pub(crate) struct PrivateKinds(Mutex<Tables>);
 
 /// A request on its way straight to the service.
 #[derive(Clone, Copy, Debug)]

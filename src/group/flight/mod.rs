@@ -1,5 +1,8 @@
 //! A flight: a result that this node is waiting for, as its waiters see it.
 
+pub(super) mod fallback;
+pub(super) mod table;
+
 use std::{
     sync::{
         Arc, OnceLock,
@@ -10,9 +13,9 @@ use std::{
 
 use tokio::{sync::Notify, time::Instant};
 
-use super::{
-    decide::{RetryReason, Upstream},
-    fallback::StaleFallback,
+use crate::group::{
+    flight::fallback::StaleFallback,
+    read::decide::{RetryReason, Upstream},
 };
 use crate::{
     body::{Content, Fill, Payload},
@@ -27,7 +30,7 @@ const RETRY_LEAD: Duration = Duration::from_millis(250);
 
 /// How a flight ended, for its waiters.
 #[derive(Debug)]
-pub(super) enum Ending<H> {
+pub(crate) enum Ending<H> {
     Shared(Shared<H>),
     Failed(Fault),
     Retry(RetryReason),
@@ -35,24 +38,24 @@ pub(super) enum Ending<H> {
 
 /// A result that waiters may take.
 #[derive(Debug)]
-pub(super) struct Shared<H> {
-    pub(super) item: Item<H>,
-    pub(super) share: Share,
-    pub(super) provenance: Provenance,
-    pub(super) body: SharedBody,
+pub(crate) struct Shared<H> {
+    pub(crate) item: Item<H>,
+    pub(crate) share: Share,
+    pub(crate) provenance: Provenance,
+    pub(crate) body: SharedBody,
     /// What those who may not have it can know, if it is a failure.
-    pub(super) outage: Option<Outage>,
+    pub(crate) outage: Option<Outage>,
 }
 
 #[derive(Debug)]
-pub(super) enum SharedBody {
+pub(crate) enum SharedBody {
     Whole(Content),
     Filling(Arc<Fill>),
 }
 
 impl<H: Clone> Shared<H> {
     /// `None` if the body was not kept, and its start is gone.
-    pub(super) fn answer(&self) -> Option<Answer<H>> {
+    pub(crate) fn answer(&self) -> Option<Answer<H>> {
         let body = match &self.body {
             SharedBody::Whole(content) => Payload::Whole(content.clone()),
             SharedBody::Filling(fill) => Payload::Filling(fill.reader()?),
@@ -63,26 +66,26 @@ impl<H: Clone> Shared<H> {
 }
 
 #[derive(Debug)]
-pub(super) struct Ended<H> {
-    pub(super) ending: Ending<H>,
+pub(crate) struct Ended<H> {
+    pub(crate) ending: Ending<H>,
     /// The hashes of the result's tags.
-    pub(super) tags: Hashes,
+    pub(crate) tags: Hashes,
     /// One of them was removed after the flight started.
-    pub(super) lost_a_tag: bool,
+    pub(crate) lost_a_tag: bool,
 }
 
 /// What a flight is for.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Purpose {
-    pub(super) upstream: Upstream,
-    pub(super) want: Want,
+pub(crate) struct Purpose {
+    pub(crate) upstream: Upstream,
+    pub(crate) want: Want,
     /// The kind of credentials of the request that started it.
-    pub(super) credentials: u8,
+    pub(crate) credentials: u8,
 }
 
 impl Purpose {
     /// Whether one lane has no use for both flights.
-    pub(super) fn is_like(&self, other: &Self) -> bool {
+    pub(crate) fn is_like(&self, other: &Self) -> bool {
         match (self.upstream, other.upstream) {
             (Upstream::Ask(_), Upstream::Ask(_)) => self.want == other.want,
             (own, others) => own == others,
@@ -90,7 +93,7 @@ impl Purpose {
     }
 }
 
-pub(super) struct Flight<H> {
+pub(crate) struct Flight<H> {
     watch: Watch,
     purpose: Purpose,
     started: Instant,
@@ -108,7 +111,7 @@ pub(super) struct Flight<H> {
 }
 
 impl<H> Flight<H> {
-    pub(super) fn new(
+    pub(crate) fn new(
         watch: Watch,
         purpose: Purpose,
         fallback: Option<Arc<StaleFallback<H>>>,
@@ -129,41 +132,41 @@ impl<H> Flight<H> {
         })
     }
 
-    pub(super) fn id(&self) -> usize {
+    pub(crate) fn id(&self) -> usize {
         std::ptr::from_ref(self).addr()
     }
 
-    pub(super) fn watch(&self) -> &Watch {
+    pub(crate) fn watch(&self) -> &Watch {
         &self.watch
     }
 
-    pub(super) fn purpose(&self) -> Purpose {
+    pub(crate) fn purpose(&self) -> Purpose {
         self.purpose
     }
 
-    pub(super) fn fallback(&self) -> Option<&Arc<StaleFallback<H>>> {
+    pub(crate) fn fallback(&self) -> Option<&Arc<StaleFallback<H>>> {
         self.fallback.as_ref()
     }
 
-    pub(super) fn waiters(&self) -> usize {
+    pub(crate) fn waiters(&self) -> usize {
         self.waiters.load(SeqCst)
     }
 
-    pub(super) fn ended(&self) -> Option<&Ended<H>> {
+    pub(crate) fn ended(&self) -> Option<&Ended<H>> {
         self.ended.get()
     }
 
-    pub(super) fn is_closed(&self) -> bool {
+    pub(crate) fn is_closed(&self) -> bool {
         self.closed.load(SeqCst)
     }
 
     /// It takes no more waiters, and goes on for those that it has.
-    pub(super) fn close(&self) {
+    pub(crate) fn close(&self) {
         self.closed.store(true, SeqCst);
     }
 
     /// `began` is the position at which the waiter's read began.
-    pub(super) fn join(self: &Arc<Self>, began: Sequence) -> Waiter<H> {
+    pub(crate) fn join(self: &Arc<Self>, began: Sequence) -> Waiter<H> {
         self.waiters.fetch_add(1, SeqCst);
         let is_early = self.ended().is_none();
         let number = self.joined.fetch_add(1, SeqCst) + 1;
@@ -171,7 +174,7 @@ impl<H> Flight<H> {
     }
 
     /// Later waiters do not count, or a steady trickle would keep a hung load open.
-    pub(super) fn interest(self: &Arc<Self>) -> Option<Interest<H>> {
+    pub(crate) fn interest(self: &Arc<Self>) -> Option<Interest<H>> {
         (!self.has_lost_one.load(SeqCst)).then(|| {
             self.interested.fetch_add(1, SeqCst);
             Interest { flight: self.clone(), joined: Instant::now(), is_served: false }
@@ -179,12 +182,12 @@ impl<H> Flight<H> {
     }
 
     /// Resolves once all those who first waited for it have given up.
-    pub(super) async fn deserted(&self) {
+    pub(crate) async fn deserted(&self) {
         let is_deserted = || self.has_lost_one.load(SeqCst) && self.interested.load(SeqCst) == 0;
         self.until(|| is_deserted().then_some(())).await;
     }
 
-    pub(super) async fn ending(&self) -> &Ending<H> {
+    pub(crate) async fn ending(&self) -> &Ending<H> {
         self.until(|| self.ended().map(|ended| &ended.ending)).await
     }
 
@@ -199,27 +202,27 @@ impl<H> Flight<H> {
     }
 
     /// Sends the waiters round again, while the load goes on.
-    pub(super) fn release_waiters(&self) {
+    pub(crate) fn release_waiters(&self) {
         let ending = Ending::Retry(RetryReason::Missed);
         self.end(Ended { ending, tags: Hashes::new(), lost_a_tag: false });
         self.wake_waiters();
     }
 
     /// Only a result that may be stored is of use to later reads.
-    pub(super) fn end(&self, ended: Ended<H>) {
+    pub(crate) fn end(&self, ended: Ended<H>) {
         if !matches!(ended.ending, Ending::Shared(Shared { share: Share::Store, .. })) {
             self.close();
         }
         self.ended.get_or_init(|| ended);
     }
 
-    pub(super) fn wake_waiters(&self) {
+    pub(crate) fn wake_waiters(&self) {
         self.wake.notify_waiters();
     }
 }
 
 /// Dropped before the flight has ended, it says that its holder gave up.
-pub(super) struct Interest<H> {
+pub(crate) struct Interest<H> {
     flight: Arc<Flight<H>>,
     joined: Instant,
     is_served: bool,
@@ -227,7 +230,7 @@ pub(super) struct Interest<H> {
 
 impl<H> Interest<H> {
     /// Resolves if its holder came so shortly before another gave up that it may be that one's retry.
-    pub(super) async fn came_late(&self) {
+    pub(crate) async fn came_late(&self) {
         let Self { flight, joined, .. } = self;
         flight.until(|| flight.has_lost_one.load(SeqCst).then_some(())).await;
         if joined.elapsed() >= RETRY_LEAD.min(flight.started.elapsed() / 2) {
@@ -237,7 +240,7 @@ impl<H> Interest<H> {
 
     /// Its holder leaves with a stale entry, and so has not given up. Otherwise a slow source would
     /// get a new load every few seconds, beside those that it is still working on.
-    pub(super) fn leave_served(mut self) {
+    pub(crate) fn leave_served(mut self) {
         self.is_served = true;
         self.flight.has_lost_one.store(false, SeqCst);
         self.flight.interested.fetch_sub(1, SeqCst);
@@ -256,7 +259,7 @@ impl<H> Drop for Interest<H> {
 }
 
 /// A place among a flight's waiters.
-pub(super) struct Waiter<H> {
+pub(crate) struct Waiter<H> {
     flight: Arc<Flight<H>>,
     number: usize,
     /// It joined before the flight had a result.
@@ -266,24 +269,24 @@ pub(super) struct Waiter<H> {
 }
 
 impl<H> Waiter<H> {
-    pub(super) fn flight(&self) -> &Arc<Flight<H>> {
+    pub(crate) fn flight(&self) -> &Arc<Flight<H>> {
         &self.flight
     }
 
-    pub(super) fn is_early(&self) -> bool {
+    pub(crate) fn is_early(&self) -> bool {
         self.is_early
     }
 
-    pub(super) fn is_last(&self) -> bool {
+    pub(crate) fn is_last(&self) -> bool {
         self.number == self.flight.joined.load(SeqCst)
     }
 
-    pub(super) async fn ending(&self) -> &Ending<H> {
+    pub(crate) async fn ending(&self) -> &Ending<H> {
         self.flight.ending().await
     }
 
     /// The key was checked when it joined. So were the tags, unless it came early.
-    pub(super) fn is_overtaken(&self) -> bool {
+    pub(crate) fn is_overtaken(&self) -> bool {
         self.is_early && self.is_newer && self.flight.ended().is_some_and(|e| e.lost_a_tag)
     }
 }

@@ -8,12 +8,12 @@ use std::sync::{
 use bytes::Bytes;
 use shuttle::{future::block_on, thread};
 
-use super::{
-    decide::{RetryReason, Upstream},
+use crate::group::{
+    flight::table::{Claim, CoalescingKeys},
     flight::{Ending, Purpose, Shared, SharedBody, Waiter},
-    flights::{Claim, CoalescingKeys},
     local::{Local, Part},
     policy::Rules,
+    read::decide::{RetryReason, Upstream},
     settings::Settings,
 };
 use crate::{

@@ -1,20 +1,26 @@
 //! The end of a flight: whether its result is private, and how it is stored. `sharing.rs` gives
 //! a result that is not private to the waiters.
 
+pub(super) mod approval;
+pub(super) mod fill;
+pub(super) mod result;
+pub(super) mod sharing;
+pub(super) mod shield;
+
 use std::sync::Arc;
 
-use super::{
+use crate::group::{
     Group,
-    approval::Approval,
-    decide::RetryReason,
+    commit::approval::Approval,
+    encoded as shared,
+    fetch::disk::FromDisk,
     flight::Ending,
-    flights::Claim,
+    flight::table::Claim,
     local::Part,
-    on_disk::FromDisk,
     outcome::{Outcome, Unanswered},
     policy::{Rules, Stale},
-    shared, shield,
-    source_limit::Turn,
+    read::decide::RetryReason,
+    source::source_limit::Turn,
     wire,
 };
 use crate::{
@@ -30,44 +36,44 @@ use crate::{
 
 /// A load that this node runs for the owner, who waits for the result.
 #[derive(Debug)]
-pub(super) struct Lease {
-    pub(super) stream: Arc<Stream>,
-    pub(super) granted: Tick,
+pub(crate) struct Lease {
+    pub(crate) stream: Arc<Stream>,
+    pub(crate) granted: Tick,
 }
 
 /// A flight that has yet to end, with what its ending will need.
-pub(super) struct Unfinished<P: Rules> {
-    pub(super) group: Arc<Group<P>>,
-    pub(super) claim: Claim<P::Head>,
-    pub(super) query: Arc<P::Query>,
+pub(crate) struct Unfinished<P: Rules> {
+    pub(crate) group: Arc<Group<P>>,
+    pub(crate) claim: Claim<P::Head>,
+    pub(crate) query: Arc<P::Query>,
     /// Where the result is to be kept.
-    pub(super) part: Option<Part>,
+    pub(crate) part: Option<Part>,
     /// The result was taken from this node's store.
-    pub(super) is_stored: bool,
+    pub(crate) is_stored: bool,
     /// The result was read from this node's disk.
-    pub(super) from_disk: Option<FromDisk>,
-    pub(super) stale: Stale<P>,
+    pub(crate) from_disk: Option<FromDisk>,
+    pub(crate) stale: Stale<P>,
     /// The shared store lacks the stale entry, perhaps for a removal that has yet to arrive here.
     /// Renewing it would put it back there, so it may only stand in for a failure.
-    pub(super) is_stale_in_doubt: bool,
+    pub(crate) is_stale_in_doubt: bool,
     /// This node's store had a stale entry when the flight started.
-    pub(super) had_stale: bool,
-    pub(super) lease: Option<Lease>,
+    pub(crate) had_stale: bool,
+    pub(crate) lease: Option<Lease>,
     /// The exchange with the peer that runs the load for this node.
-    pub(super) leased_to: Option<Arc<Stream>>,
+    pub(crate) leased_to: Option<Arc<Stream>>,
     /// It is held until the source has sent the whole body.
-    pub(super) turn: Turn,
+    pub(crate) turn: Turn,
     /// This node called the service.
-    pub(super) ran_here: bool,
-    pub(super) approval: Option<Approval>,
+    pub(crate) ran_here: bool,
+    pub(crate) approval: Option<Approval>,
     /// The right to put the result in the shared store.
-    pub(super) permit: Option<Box<dyn StorePermit>>,
+    pub(crate) permit: Option<Box<dyn StorePermit>>,
     /// The link that the body comes over, unless it comes from the service.
-    pub(super) sender: Option<Arc<Link>>,
+    pub(crate) sender: Option<Arc<Link>>,
 }
 
 impl<P: Rules> Unfinished<P> {
-    pub(super) fn new(
+    pub(crate) fn new(
         group: Arc<Group<P>>,
         claim: Claim<P::Head>,
         query: Arc<P::Query>,
@@ -95,24 +101,24 @@ impl<P: Rules> Unfinished<P> {
     }
 
     /// Whether this very flight called the service, here or under a lease.
-    pub(super) fn was_loaded(&self) -> bool {
+    pub(crate) fn was_loaded(&self) -> bool {
         self.ran_here || self.leased_to.is_some()
     }
 
     /// The entry that the load is given.
-    pub(super) fn stale_for_load(&self) -> Stale<P> {
+    pub(crate) fn stale_for_load(&self) -> Stale<P> {
         let can_revalidate = |head| self.group.policy.can_revalidate(head);
         let stale = self.stale.as_ref();
         stale.filter(|stale| !(self.is_stale_in_doubt && can_revalidate(&stale.item.head))).cloned()
     }
 
     /// Lets those who wait have the stale entry after the soft timeout.
-    pub(super) fn offer_fallback(&self, is_for_asker: bool) {
+    pub(crate) fn offer_fallback(&self, is_for_asker: bool) {
         self.claim.fallback().inspect(|fallback| fallback.offer(self.stale.clone(), is_for_asker));
     }
 
     /// Ends the flight, unless its result is one to share. Returns the leader's own outcome.
-    pub(super) fn settle<E>(&mut self, outcome: Outcome<P, E>) -> Outcome<P, E> {
+    pub(crate) fn settle<E>(&mut self, outcome: Outcome<P, E>) -> Outcome<P, E> {
         let outcome = outcome.map(|answer| self.within_limits(answer));
         let reason = outcome.as_ref().ok().and_then(|answer| answer.provenance.reason);
         let outcome =
@@ -154,7 +160,7 @@ impl<P: Rules> Unfinished<P> {
     }
 
     /// The result is only for the request that ran. With `remember`, the next will be too.
-    pub(super) fn keep_private(&mut self, outage: Option<Outage>, remember: bool) {
+    pub(crate) fn keep_private(&mut self, outage: Option<Outage>, remember: bool) {
         if remember && outage.is_none() {
             self.remember_private();
             self.drop_stale();
@@ -165,7 +171,7 @@ impl<P: Rules> Unfinished<P> {
     }
 
     /// For a reason that every node which gets the result knows.
-    pub(super) fn count_if_loaded_here(&self, reason: Reason) {
+    pub(crate) fn count_if_loaded_here(&self, reason: Reason) {
         if self.ran_here {
             self.group.counters.not_stored(reason);
         }
@@ -173,7 +179,7 @@ impl<P: Rules> Unfinished<P> {
 
     /// For a result that could have been stored. Returns the reason if it holds for the cluster,
     /// and not only for this node's hot copy.
-    pub(super) fn count_loss(&self, share: Share, reason: Reason) -> Option<Reason> {
+    pub(crate) fn count_loss(&self, share: Share, reason: Reason) -> Option<Reason> {
         let is_lost = share == Share::Store && self.was_loaded() && self.part == Some(Part::Owned);
         if is_lost {
             self.group.counters.not_stored(reason);
@@ -182,7 +188,7 @@ impl<P: Rules> Unfinished<P> {
     }
 
     /// Tells the waiters, and the owner if the load was leased.
-    pub(super) fn withhold(&mut self, ending: Ending<P::Head>) {
+    pub(crate) fn withhold(&mut self, ending: Ending<P::Head>) {
         let message = match &ending {
             Ending::Failed(fault) => Some(Message::Failed(fault.clone())),
             Ending::Retry(reason) => wire::withheld(*reason),
@@ -241,7 +247,7 @@ impl<P: Rules> Unfinished<P> {
 
     /// Returns the body for the waiters, which is charged for as long as any of them has it, and
     /// the reason if it could not be stored.
-    pub(super) fn keep_whole(
+    pub(crate) fn keep_whole(
         &mut self,
         item: &Item<P::Head>,
         share: Share,
@@ -272,7 +278,7 @@ impl<P: Rules> Unfinished<P> {
 
     /// Whether this node keeps a complete result of this kind. Any that may be stored shows that
     /// its key is no longer private.
-    pub(super) fn would_store(&self, share: Share) -> bool {
+    pub(crate) fn would_store(&self, share: Share) -> bool {
         let Group { local, policy, .. } = &*self.group;
         if share == Share::Store {
             local.private_keys.remove(self.claim.key().hash, policy.credentials(&self.query));
@@ -283,7 +289,7 @@ impl<P: Rules> Unfinished<P> {
     }
 
     /// Returns the reason if it could not.
-    pub(super) fn store(&mut self, item: Item<P::Head>, body: Charged) -> Option<Reason> {
+    pub(crate) fn store(&mut self, item: Item<P::Head>, body: Charged) -> Option<Reason> {
         let (group, part) = (&self.group, self.part.unwrap_or(Part::Hot));
         let for_tier =
             self.permit.take().map(|permit| (permit, item.clone(), body.content().clone()));
@@ -295,7 +301,7 @@ impl<P: Rules> Unfinished<P> {
         None
     }
 
-    pub(super) fn give_up_on_memory(&mut self, share: Share) -> Option<Reason> {
+    pub(crate) fn give_up_on_memory(&mut self, share: Share) -> Option<Reason> {
         self.group.counters.limits.add(Limit::HeldMemory);
         if share == Share::Store {
             self.drop_stale();
@@ -303,12 +309,12 @@ impl<P: Rules> Unfinished<P> {
         self.count_loss(share, Reason::Memory)
     }
 
-    pub(super) fn remember_private(&self) {
+    pub(crate) fn remember_private(&self) {
         self.group.local.remember_private(&self.claim, self.group.policy.credentials(&self.query));
     }
 
     /// The service has given something that is not stored, so the old entry is out of date.
-    pub(super) fn drop_stale(&mut self) {
+    pub(crate) fn drop_stale(&mut self) {
         if self.had_stale || self.stale.is_some() {
             let Group { local, policy, .. } = &*self.group;
             let is_current = local.drop_entry(policy, &self.claim, &self.query);

@@ -10,7 +10,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
-use super::signal::Signal;
+use crate::group::signal::Signal;
 use crate::{peer::message::BatchMark, random};
 
 /// How long reads wait for one of their party that is held up, as by a previous owner.
@@ -81,7 +81,7 @@ impl BatchTicket {
 
     /// Waits for the rest of the party, and returns the mark for an ask of the run `owner`. From
     /// then on this is a seat among those who wait for a reply.
-    pub(super) async fn before_asking(&self, owner: u64) -> Option<BatchMark> {
+    pub(crate) async fn before_asking(&self, owner: u64) -> Option<BatchMark> {
         let batch = self.batch()?;
         let leases = batch.leases.clone()?;
         leases.held.update(|held| {

@@ -2,9 +2,9 @@
 
 use futures::future::BoxFuture;
 
-use super::{
-    approval::Receipt,
-    ending::Unfinished,
+use crate::group::{
+    commit::Unfinished,
+    commit::approval::Receipt,
     flight::{Ending, Shared, SharedBody},
     policy::Rules,
     wire,
@@ -12,12 +12,12 @@ use super::{
 use crate::{peer::message::Message, reason::Reason};
 
 /// A result that its own caller has, and that nobody else may have until it is approved.
-pub(super) struct Unapproved<H> {
-    pub(super) shared: Shared<H>,
-    pub(super) ruling: BoxFuture<'static, (Result<(), Reason>, Option<Receipt>)>,
+pub(crate) struct Unapproved<H> {
+    pub(crate) shared: Shared<H>,
+    pub(crate) ruling: BoxFuture<'static, (Result<(), Reason>, Option<Receipt>)>,
 }
 
-pub(super) fn store_if_whole<P: Rules>(flight: &mut Unfinished<P>, shared: &mut Shared<P::Head>) {
+pub(crate) fn store_if_whole<P: Rules>(flight: &mut Unfinished<P>, shared: &mut Shared<P::Head>) {
     if let SharedBody::Whole(content) = &mut shared.body {
         let reason;
         (*content, reason) = flight.keep_whole(&shared.item, shared.share, std::mem::take(content));
@@ -25,7 +25,7 @@ pub(super) fn store_if_whole<P: Rules>(flight: &mut Unfinished<P>, shared: &mut 
     }
 }
 
-pub(super) fn publish<P: Rules>(flight: &mut Unfinished<P>, shared: Shared<P::Head>) {
+pub(crate) fn publish<P: Rules>(flight: &mut Unfinished<P>, shared: Shared<P::Head>) {
     if let Some((lease, answer)) = flight.lease.take().and_then(|l| Some((l, shared.answer()?))) {
         match wire::pack(&flight.group, answer, lease.granted) {
             Ok(packed) => flight
@@ -40,7 +40,7 @@ pub(super) fn publish<P: Rules>(flight: &mut Unfinished<P>, shared: Shared<P::He
 }
 
 /// Acts on the ruling, and says whether the result is now shared.
-pub(super) fn obey<P: Rules>(
+pub(crate) fn obey<P: Rules>(
     flight: &mut Unfinished<P>,
     mut shared: Shared<P::Head>,
     ruling: Result<(), Reason>,

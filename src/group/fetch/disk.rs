@@ -5,10 +5,9 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use tokio::time::timeout;
 
-use super::{
-    Group,
+use crate::group::{
+    Group, encoded as shared,
     policy::{Fit, Rules},
-    shared,
 };
 use crate::{
     body::{Charge, Charged, Content},
@@ -26,22 +25,22 @@ const ALWAYS_READ: usize = (1 << 20) + (64 << 10);
 const WAIT_FOR_MEMORY: Duration = Duration::from_secs(1);
 
 /// The body of a flight's result that was read from the disk.
-pub(super) struct FromDisk {
-    pub(super) body: Charged,
+pub(crate) struct FromDisk {
+    pub(crate) body: Charged,
     /// It should be written there again.
-    pub(super) is_old: bool,
+    pub(crate) is_old: bool,
 }
 
-pub(super) struct OnDisk {
-    pub(super) disk: Arc<dyn Disk>,
-    pub(super) group: Bytes,
-    pub(super) max_variants: usize,
-    pub(super) limits: Arc<LimitCounts>,
+pub(crate) struct OnDisk {
+    pub(crate) disk: Arc<dyn Disk>,
+    pub(crate) group: Bytes,
+    pub(crate) max_variants: usize,
+    pub(crate) limits: Arc<LimitCounts>,
 }
 
 impl OnDisk {
     /// With no `content`, the entry is not kept, and only replaces older ones.
-    pub(super) fn disk_write<P: Rules>(
+    pub(crate) fn disk_write<P: Rules>(
         &self,
         policy: &P,
         item: &Item<P::Head>,
@@ -65,7 +64,7 @@ impl OnDisk {
 }
 
 /// The entry that suits `query`, however stale, and whether it should be written again.
-pub(super) async fn find<P: Rules>(
+pub(crate) async fn find<P: Rules>(
     group: &Group<P>,
     key: &[u8],
     query: &P::Query,

@@ -18,7 +18,7 @@ use tokio::{
 };
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::load::{Running, running, running_as};
+use crate::group::fetch::service::{Running, running, running_as};
 
 type Call<Q, R> = (Q, Option<Running>, oneshot::Sender<thread::Result<R>>);
 

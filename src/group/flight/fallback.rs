@@ -4,15 +4,15 @@ use std::{sync::Arc, time::Duration};
 
 use tokio::time::{Instant, sleep};
 
-use super::signal::Signal;
+use crate::group::signal::Signal;
 use crate::{removals::Watch, store::Entry};
 
 /// Shared by a flight, its leader and its waiters.
-pub(super) struct StaleFallback<H> {
+pub(crate) struct StaleFallback<H> {
     timeout: Duration,
     started: Instant,
     /// The flight's. A removal since its start may have matched the entry.
-    pub(super) watch: Watch,
+    pub(crate) watch: Watch,
     offer: Signal<Option<Offer<H>>>,
 }
 
@@ -24,11 +24,11 @@ struct Offer<H> {
 }
 
 impl<H> StaleFallback<H> {
-    pub(super) fn new(timeout: Duration, watch: Watch) -> Arc<Self> {
+    pub(crate) fn new(timeout: Duration, watch: Watch) -> Arc<Self> {
         Arc::new(Self { timeout, started: Instant::now(), watch, offer: Signal::new(None) })
     }
 
-    pub(super) fn offer(&self, entry: Option<Arc<Entry<H>>>, is_for_asker: bool) {
+    pub(crate) fn offer(&self, entry: Option<Arc<Entry<H>>>, is_for_asker: bool) {
         let mut offer = entry.map(|entry| Offer { entry, is_for_asker });
         self.offer.update(|old| {
             std::mem::swap(old, &mut offer);
@@ -36,16 +36,16 @@ impl<H> StaleFallback<H> {
         });
     }
 
-    pub(super) fn withdraw(&self) {
+    pub(crate) fn withdraw(&self) {
         self.offer(None, false);
     }
 
-    pub(super) fn is_offered(&self) -> bool {
+    pub(crate) fn is_offered(&self) -> bool {
         self.offer.get(Option::is_some)
     }
 
     /// The entry, once the flight has taken too long.
-    pub(super) async fn due(&self, is_asker: bool) -> Arc<Entry<H>> {
+    pub(crate) async fn due(&self, is_asker: bool) -> Arc<Entry<H>> {
         sleep(self.timeout.saturating_sub(self.started.elapsed())).await;
         let take =
             |offer: &Offer<H>| (offer.is_for_asker || !is_asker).then(|| offer.entry.clone());

@@ -7,7 +7,7 @@ use tokio::{sync::oneshot, time::timeout};
 use crate::reason::Reason;
 
 /// Dropped by the flight once it has acted, so that the caller's next request finds the entry.
-pub(super) type Receipt = oneshot::Sender<()>;
+pub(crate) type Receipt = oneshot::Sender<()>;
 
 /// The flight's end: its result is only for its own caller until this says otherwise.
 #[derive(Debug)]
@@ -24,11 +24,11 @@ impl Approval {
     }
 
     /// For use while the load runs, when there is nothing to rule on yet.
-    pub(super) async fn caller_left(&mut self) {
+    pub(crate) async fn caller_left(&mut self) {
         let _dropped = (&mut self.0).await;
     }
 
-    pub(super) async fn ruling(self, limit: Duration) -> (Result<(), Reason>, Option<Receipt>) {
+    pub(crate) async fn ruling(self, limit: Duration) -> (Result<(), Reason>, Option<Receipt>) {
         match timeout(limit, self.0).await {
             Ok(Ok((ruling, receipt))) => (ruling, Some(receipt)),
             _ => (Err(Reason::Unseen), None),

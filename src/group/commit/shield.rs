@@ -1,10 +1,10 @@
 //! What a flight does about a failed load: it starts a back-off, and lets the stale entry stand in.
 
-use super::{
-    decide::RetryReason,
-    ending::Unfinished,
+use crate::group::{
+    commit::Unfinished,
     outcome::{Outcome, Unanswered},
     policy::Rules,
+    read::decide::RetryReason,
 };
 use crate::{
     entry::{Answer, Provenance, Share},
@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// Puts the stale entry in the place of a failure, where the policy allows it.
-pub(super) fn cover<P: Rules, E>(
+pub(crate) fn cover<P: Rules, E>(
     flight: &mut Unfinished<P>,
     outcome: Outcome<P, E>,
 ) -> Outcome<P, E> {

@@ -26,15 +26,15 @@ const CLIENTS_TO_AGREE: usize = 3;
 
 /// Who makes a request, and for which variant of its key.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Caller {
-    pub(super) client: u64,
-    pub(super) is_anonymous: bool,
-    pub(super) variant: u64,
+pub(crate) struct Caller {
+    pub(crate) client: u64,
+    pub(crate) is_anonymous: bool,
+    pub(crate) variant: u64,
 }
 
 /// Why a read must not call the source now.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum BackOff {
+pub(crate) enum BackOff {
     /// Only if a stale entry can stand in.
     IfStale,
     /// With no stale entry, it gets this.
@@ -88,7 +88,7 @@ impl Restriction {
 }
 
 #[derive(Debug)]
-pub(super) struct BackOffs {
+pub(crate) struct BackOffs {
     interval: Duration,
     max_retry_after: Duration,
     /// When the last rule ends, so that reads take no lock while all is well.
@@ -139,11 +139,11 @@ impl Restrictions {
 }
 
 impl BackOffs {
-    pub(super) fn new(interval: Duration, max_retry_after: Duration) -> Self {
+    pub(crate) fn new(interval: Duration, max_retry_after: Duration) -> Self {
         Self { interval, max_retry_after, all_end: AtomicI64::new(0), table: Mutex::default() }
     }
 
-    pub(super) fn find(
+    pub(crate) fn find(
         &self,
         key: u64,
         now: Tick,
@@ -161,12 +161,12 @@ impl BackOffs {
         found.max_by_key(|back_off| matches!(back_off, BackOff::Always(_)))
     }
 
-    pub(super) fn is_idle(&self, now: Tick) -> bool {
+    pub(crate) fn is_idle(&self, now: Tick) -> bool {
         now.offset_from(Tick::ZERO) >= self.all_end.load(SeqCst)
     }
 
     /// Notes that a load with a stale entry behind it has failed. False if there was no room.
-    pub(super) fn note_failure(&self, key: u64, caller: Caller, now: Tick) -> bool {
+    pub(crate) fn note_failure(&self, key: u64, caller: Caller, now: Tick) -> bool {
         let Caller { client, is_anonymous, variant } = caller;
         let is_anothers = |restriction: &&Restriction| match restriction.kind {
             Kind::Failed { variant: theirs, client: Some(other) } => {
@@ -182,7 +182,7 @@ impl BackOffs {
     }
 
     /// Notes the pause that `outage` asks for, if any. False if there was no room.
-    pub(super) fn note_outage(
+    pub(crate) fn note_outage(
         &self,
         key: u64,
         tags: impl FnOnce() -> Hashes,
@@ -214,20 +214,20 @@ impl BackOffs {
         has_room
     }
 
-    pub(super) fn remove(&self, key: u64) {
+    pub(crate) fn remove(&self, key: u64) {
         if self.all_end.load(SeqCst) > 0 {
             self.table.lock().keys.remove(&key);
         }
     }
 
-    pub(super) fn remove_tagged(&self, tag: impl FnOnce() -> u64) {
+    pub(crate) fn remove_tagged(&self, tag: impl FnOnce() -> u64) {
         if self.all_end.load(SeqCst) > 0 {
             let (tag, table) = (tag(), &mut *self.table.lock());
             table.tagged.remove(&tag).iter().flatten().for_each(|key| drop(table.keys.remove(key)));
         }
     }
 
-    pub(super) fn clear(&self) {
+    pub(crate) fn clear(&self) {
         *self.table.lock() = Table::default();
     }
 }

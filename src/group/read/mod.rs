@@ -6,6 +6,11 @@
 //!    waits for one, [`judge`] says whether the result is for it.
 //! 4. After a [`RetryReason`] it goes round again, in the state that [`Read::after`] gives.
 
+pub(super) mod decide;
+#[cfg(test)]
+mod interleavings;
+pub(super) mod waiting;
+
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
@@ -13,23 +18,23 @@ use futures::future::BoxFuture;
 use smallvec::SmallVec;
 use tokio::time::timeout;
 
-use super::{
+use crate::group::{
     Group,
-    decide::{
-        Coalescing, CoalescingScope, Known, Offer, Open, Owner, Read, RetryReason, Step, Upstream,
-        judge,
-    },
-    ending::Unfinished,
-    fallback::StaleFallback,
+    commit::Unfinished,
+    fetch::Leader,
+    fetch::service::running,
+    flight::fallback::StaleFallback,
+    flight::table::{Claim, CoalescingKeys},
     flight::{Ending, Purpose, Waiter},
-    flight_limit::FlightPermit,
-    flights::{Claim, CoalescingKeys},
-    lead::Leader,
-    load::running,
     local::{Found, Part},
     outcome::{Asker, Outcome, Requester, Unanswered},
     policy::{Fit, Load, Rules},
-    waiting::{in_background, wait_for},
+    read::decide::{
+        Coalescing, CoalescingScope, Known, Offer, Open, Owner, Read, RetryReason, Step, Upstream,
+        judge,
+    },
+    read::waiting::{in_background, wait_for},
+    source::flight_limit::FlightPermit,
 };
 use crate::{
     cluster::{self, Session},
