@@ -89,6 +89,7 @@ mod reason;
 pub mod redis;
 mod removals;
 mod ring;
+mod signal;
 #[cfg(all(test, feature = "disk", feature = "redis"))]
 mod simulation;
 mod stats;

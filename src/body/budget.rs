@@ -13,6 +13,7 @@ use bytes::Bytes;
 use tokio::sync::Notify;
 
 use super::Content;
+use crate::signal::wait_until;
 
 /// A body of up to this size is never refused: stalled downloads must not keep pages out.
 pub(crate) const SMALL_BODY: usize = 256 << 10;
@@ -83,13 +84,7 @@ impl Budget {
 
     /// Like [`Self::reserve`], but waits for the room. The caller bounds the wait.
     pub(crate) async fn reserve_when_free(self: &Arc<Self>, bytes: usize) -> Charge {
-        loop {
-            let freed = self.freed.notified();
-            if let Some(charge) = self.reserve(bytes) {
-                return charge;
-            }
-            freed.await;
-        }
+        wait_until(&self.freed, || self.reserve(bytes)).await
     }
 
     /// `content`, charged until its last clone or slice is dropped.
@@ -171,18 +166,6 @@ impl Charged {
 
     pub(crate) fn weight(&self) -> usize {
         self.content.weight() + self.buffer.as_ref().map_or(0, |_| FOLLOWING)
-    }
-
-    /// If `content` is this very body, the same for another entry, with no copy and its own charge.
-    pub(crate) fn renewed_by(&self, content: &Content) -> Option<Self> {
-        let is_same = std::ptr::eq(&*content.data, &*self.content.data)
-            && content.trailers == self.content.trailers;
-        let Buffer { data, charge } = self.buffer.as_deref().filter(|_| is_same)?;
-        Some(
-            charge
-                .budget
-                .follow(Content { data: data.clone(), trailers: content.trailers.clone() }),
-        )
     }
 
     pub(crate) fn enter_store(&self) {

@@ -44,12 +44,15 @@ pub(crate) trait Disk: Send + Sync {
     /// Drops every variant of `key`, which is out of date but was not removed.
     fn discard(&self, group: &[u8], key: &[u8]);
 
-    fn remove<'a>(
-        &'a self,
-        group: &'a [u8],
-        targets: &'a [Target],
+    /// Queues the removal for the journal before it returns. If it matches many entries, they can
+    /// still be read until the returned future has finished.
+    #[must_use]
+    fn remove(
+        self: Arc<Self>,
+        group: &[u8],
+        targets: &[Target],
         effect: Effect,
-    ) -> BoxFuture<'a, ()>;
+    ) -> Option<BoxFuture<'static, ()>>;
 
     /// Removes the entries of every group.
     fn clear(&self);
@@ -97,7 +100,7 @@ pub(crate) struct DiskWrite {
 
 #[derive(Debug)]
 pub(crate) struct DiskHit {
-    pub(crate) kept: EncodedEntry,
+    pub(crate) entry: EncodedEntry,
     /// When a soft removal made it expire.
     pub(crate) expired: Option<Tick>,
     /// It is among the next to be evicted, unless it is written again.

@@ -140,7 +140,12 @@ impl Invalidations {
         // The disk has entries of groups that have yet to be built.
         if let Some(disk) = self.disk.as_ref().filter(|_| self.groups.get(&record.group).is_none())
         {
-            disk.remove(&record.group, &record.targets, record.kind.effect).await;
+            OptionFuture::from(disk.clone().remove(
+                &record.group,
+                &record.targets,
+                record.kind.effect,
+            ))
+            .await;
         }
         if let Some(group) = self.groups.get(&record.group) {
             group.invalidate(&record.targets, record.kind.effect, None).await;

@@ -52,7 +52,7 @@ pub(crate) struct EncodedEntry {
 /// An entry on its way into the store.
 #[derive(Debug)]
 pub(crate) struct SharedWrite {
-    pub(crate) kept: EncodedEntry,
+    pub(crate) entry: EncodedEntry,
     pub(crate) variant: Bytes,
     pub(crate) tags: Tags,
     pub(crate) _charge: Charge,
@@ -67,7 +67,7 @@ pub(crate) struct Wanted {
 }
 
 pub(crate) enum Fetch {
-    Fetched(Fetched),
+    Fetched(SharedHit),
     /// The guess was wrong. The key varies as the variant with this name does.
     Varies(Bytes),
     /// Another load of the key has the turn: one in this run, if that is known.
@@ -76,7 +76,7 @@ pub(crate) enum Fetch {
     Unavailable,
 }
 
-pub(crate) struct Fetched {
+pub(crate) struct SharedHit {
     /// The wanted variant, or for a guess, perhaps the key's only one.
     pub(crate) entry: Option<EncodedEntry>,
     /// To pass as `lock_unless_newer` if that will not do.
@@ -109,7 +109,7 @@ pub(crate) struct Change {
 
 /// A value that came with an invalidation.
 pub(crate) struct Pushed<'a> {
-    pub(crate) kept: EncodedEntry,
+    pub(crate) entry: EncodedEntry,
     /// This node wrote it.
     pub(crate) own: bool,
     /// Asked at the last moment: whether the store has shown nothing later.

@@ -14,7 +14,7 @@ use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, Semaphore},
-    task::yield_now,
+    task::{coop::consume_budget, yield_now},
     time::timeout,
 };
 
@@ -264,10 +264,10 @@ impl Disk for DiskStore {
                 self.update(|state| state.settle(place, Fate::Removed));
                 return if is_lost { Err(Damaged) } else { Ok(None) };
             };
-            let kept =
+            let entry =
                 EncodedEntry { bytes, base: self.clock.tick_of(row.written), ends: Tick::NEVER };
             let expired = (row.expired != NEVER).then(|| self.clock.tick_of(row.expired));
-            Ok(Some(DiskHit { kept, expired, is_old }))
+            Ok(Some(DiskHit { entry, expired, is_old }))
         })
     }
 
@@ -293,11 +293,11 @@ impl Disk for DiskStore {
             Some((Row { summary, labels: labels.collect(), name }, bytes))
         });
         self.update(|state| {
-            let mut kept = 0;
+            let mut entry = 0;
             let is_replaced = |(_, old): &(RowId, Summary)| {
                 let stays = old.variant != variant && old.varies_on == varies_on;
-                kept += usize::from(stays);
-                !stays || kept >= write.max_variants
+                entry += usize::from(stays);
+                !stays || entry >= write.max_variants
             };
             let replaced: Vec<_> = state.index.rows_of(label).filter(is_replaced).collect();
             replaced.into_iter().for_each(|(place, _)| state.settle(place, Fate::Removed));
@@ -313,12 +313,12 @@ impl Disk for DiskStore {
         });
     }
 
-    fn remove<'a>(
-        &'a self,
-        group: &'a [u8],
-        targets: &'a [Target],
+    fn remove(
+        self: Arc<Self>,
+        group: &[u8],
+        targets: &[Target],
         effect: Effect,
-    ) -> BoxFuture<'a, ()> {
+    ) -> Option<BoxFuture<'static, ()>> {
         let fate =
             if effect == Effect::Remove { Fate::Removed } else { Fate::Expired(self.clock.now()) };
         let (mut labels, mut prefixes) = (Vec::new(), Vec::new());
@@ -330,15 +330,35 @@ impl Disk for DiskStore {
             }
         }
         let mut state = self.state.lock();
-        let later = if state.is_loaded { Vec::new() } else { std::mem::take(&mut labels) };
-        if !(later.is_empty() && prefixes.is_empty()) {
-            state.add_tombstone(fate, later, prefixes);
+        if state.is_loaded {
+            let mut left = BATCH;
+            labels.retain(|&label| {
+                let places: Vec<_> = state.index.labelled(label, RowId(0)).take(left + 1).collect();
+                let Some(rest) = left.checked_sub(places.len()) else { return true };
+                left = rest;
+                places.into_iter().for_each(|place| state.settle(place, fate));
+                false
+            });
+            if left < BATCH {
+                state.pending.need_all();
+            }
+        }
+        // A tombstone makes the rest durable at once, however long its rows then take to delete.
+        let unfinished = if state.is_loaded { labels.clone() } else { Vec::new() };
+        if !(labels.is_empty() && prefixes.is_empty()) {
+            state.add_tombstone(fate, labels, prefixes);
+        }
+        if state.pending.is_urgent() {
             self.work.notify_waiters();
         }
-        Box::pin(async move {
-            for label in labels {
-                self.settle_labelled(label, fate).await;
-            }
+        drop(state);
+        (!unfinished.is_empty()).then(|| -> BoxFuture<'static, ()> {
+            Box::pin(async move {
+                for label in unfinished {
+                    self.settle_labelled(label, fate).await;
+                    consume_budget().await;
+                }
+            })
         })
     }
 

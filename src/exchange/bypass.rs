@@ -9,12 +9,12 @@ use std::{
 
 use http::{HeaderMap, HeaderValue, Request, Response, header::CACHE_STATUS, request::Parts};
 use pin_project_lite::pin_project;
-use tower::{Service, ServiceExt, util::Oneshot};
+use tower::{Service, util::Oneshot};
 
 use super::{DoNotCache, HttpService, Replay, Replying, ResponseBody};
 use crate::{
     entry::{Provenance, Share},
-    group::{Group, Rules},
+    group::{Exemption, Group, Rules},
     layer::ResponseFuture,
     reason::Reason,
 };
@@ -108,23 +108,18 @@ pub(crate) fn pass<P: Rules, S: HttpService<B>, B>(
     request: Request<B>,
     reason: Reason,
 ) -> Replying<S, B> {
-    match Replay::find(request.extensions()).map(|replay| replay.is_for(group)) {
+    let exemption = match Replay::find(request.extensions()).map(|replay| replay.is_for(group)) {
         // The member that asked could cache it, so that member loads it.
-        Some(true) => ResponseFuture::ready(Ok(Replay::receipt())),
-        Some(false) => ResponseFuture::bypass(Bypassing::new(service, request, None)),
-        None => {
-            group.counters.bypass(reason);
-            ResponseFuture::bypass(Bypassing::new(service, request, Some(reason)))
-        }
-    }
-}
-
-impl<S: Service<R>, R> Bypassing<S, R> {
-    /// With no reason, the response gets no `Cache-Status`.
-    #[inline]
-    pub(crate) fn new(service: S, request: R, reason: Option<Reason>) -> Self {
-        Self { call: service.oneshot(request), reason }
-    }
+        Some(true) => return ResponseFuture::ready(Ok(Replay::receipt())),
+        Some(false) => Exemption::OtherGroup,
+        None if reason == Reason::Method => Exemption::Write,
+        None => Exemption::Bypass(reason),
+    };
+    // Another group's load is not this one's to count, or to name in `Cache-Status`.
+    let reason = (exemption != Exemption::OtherGroup).then_some(reason);
+    reason.inspect(|&reason| group.counters.bypass(reason));
+    let call = group.gate.exempt(exemption).call(service, request);
+    ResponseFuture::bypass(Bypassing { call, reason })
 }
 
 impl<S: Service<R, Response = Response<B>>, R, B> Future for Bypassing<S, R> {

@@ -4,7 +4,11 @@ use std::time::Duration;
 
 use bytes::{BufMut, Bytes, BytesMut};
 
-use super::{Group, policy::Rules, wire};
+use super::{
+    Group,
+    policy::{Rules, VariantNames},
+    wire,
+};
 use crate::{
     body::{Content, Payload},
     cluster::shared_store::{EncodedEntry, Pushed, SharedWrite},
@@ -21,60 +25,58 @@ use crate::{
 const FORMAT: [u8; 2] = [b'E', 1];
 
 pub(super) fn pack<P: Rules>(
-    policy: &P,
+    group: &Group<P>,
     item: &Item<P::Head>,
     content: &Content,
-    base: Tick,
     join: impl FnOnce(&[&[u8]]) -> Bytes,
 ) -> Result<EncodedEntry, BoxError> {
     let answer = Answer::new(item.clone(), Share::Store, Payload::empty());
-    let answer = wire::encode(policy, answer, WireBody::Inline(content.data.clone()), base)?;
+    let base = group.clock.now();
+    let answer = wire::encode(&group.policy, answer, WireBody::Inline(content.data.clone()), base)?;
     Ok(EncodedEntry { bytes: encode(&answer, content, join), base, ends: item.life.end() })
 }
 
-pub(super) fn deposit<P: Rules>(
+pub(super) fn for_shared_store<P: Rules>(
     group: &Group<P>,
     item: &Item<P::Head>,
     content: &Content,
 ) -> Result<SharedWrite, BoxError> {
-    let kept =
-        pack(&group.policy, item, content, group.clock.now(), |parts| parts.concat().into())?;
-    let _charge = group.local.budget.charge(kept.bytes.len());
-    Ok(SharedWrite {
-        kept,
-        variant: group.policy.variant_name(&item.head),
-        tags: item.tags.clone(),
-        _charge,
-    })
+    let entry = pack(group, item, content, |parts| parts.concat().into())?;
+    let _charge = group.budget.charge(entry.bytes.len());
+    Ok(SharedWrite { entry, variant: item.head.variant_name(), tags: item.tags.clone(), _charge })
 }
 
 /// `None` if it does not decode, or if there is no memory for readers to hold its body in.
-pub(super) fn withdraw<P: Rules>(group: &Group<P>, kept: &EncodedEntry) -> Option<Entry<P::Head>> {
-    if group.local.budget.reserve(kept.bytes.len()).is_none() {
+pub(super) fn unpack_if_room<P: Rules>(
+    group: &Group<P>,
+    entry: &EncodedEntry,
+) -> Option<Entry<P::Head>> {
+    if group.budget.reserve(entry.bytes.len()).is_none() {
         group.counters.limits.add(Limit::HeldMemory);
         return None;
     }
-    unpack(group, kept)
+    unpack(group, entry)
 }
 
 /// `None` if it does not decode.
-pub(super) fn unpack<P: Rules>(group: &Group<P>, kept: &EncodedEntry) -> Option<Entry<P::Head>> {
+pub(super) fn unpack<P: Rules>(group: &Group<P>, entry: &EncodedEntry) -> Option<Entry<P::Head>> {
     let (answer, content) =
-        decode(kept.bytes.clone()).inspect_err(|_| group.counters.add(Count::DecodeError)).ok()?;
-    let mut item = wire::decode(group, answer, Payload::empty(), kept.base)?.item;
+        decode(entry.bytes.clone()).inspect_err(|_| group.counters.add(Count::DecodeError)).ok()?;
+    let mut item = wire::decode(group, answer, Payload::empty(), entry.base)?.item;
     // Someone may have shortened the original's life since it was written.
     let life = &mut item.life;
-    life.expires = life.expires.min(kept.ends);
+    life.expires = life.expires.min(entry.ends);
     // One that never expires keeps its windows, for a soft removal.
-    let left = if kept.ends == Tick::NEVER { Duration::MAX } else { kept.ends.since(life.expires) };
+    let left =
+        if entry.ends == Tick::NEVER { Duration::MAX } else { entry.ends.since(life.expires) };
     let left = Window::from(left);
     for window in [&mut life.while_refreshing, &mut life.if_error, &mut life.keep] {
         *window = left.min(*window);
     }
     // A body that is stored as it is keeps the whole buffer, and is charged only for its own part.
-    let is_nearly_all = content.data.len() >= kept.bytes.len() - kept.bytes.len() / 8;
+    let is_nearly_all = content.data.len() >= entry.bytes.len() - entry.bytes.len() / 8;
     let content = if is_nearly_all { content } else { content.detach() };
-    Some(Entry::new(&[], item, group.local.budget.follow(content)))
+    Some(Entry::new(&[], item, group.budget.follow(content).into()))
 }
 
 /// The value that came with an invalidation, unless the policy refuses it.
@@ -83,7 +85,7 @@ pub(super) fn accept<P: Rules>(
     key: &[u8],
     pushed: &Pushed<'_>,
 ) -> Option<Item<P::Head>> {
-    let (mut item, _) = withdraw(group, &pushed.kept)?.into_parts();
+    let mut item = unpack_if_room(group, &pushed.entry)?.item;
     if !pushed.own {
         item.head = group.policy.accept_pushed(key, item.head)?;
     }

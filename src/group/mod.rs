@@ -1,25 +1,37 @@
-//! One named cache: the read path, its flights, its writes and its counters.
+//! One named cache: its read path, its writes and its counters.
 //!
-//! Start with `read.rs`, and then `decide/`, which has its rules.
+//! | Module | Its job |
+//! |---|---|
+//! | `read/` | The loop that a miss goes through, and its pure rules. Start here |
+//! | `flight/` | The results that this node is waiting for, and their waiters |
+//! | `fetch/` | Getting a flight's result: from the owner, a tier, or the wrapped service |
+//! | `source/` | The gate in front of the wrapped service, and the kinds of load |
+//! | `commit/` | Who gets a fetched result and which tiers keep it: a pure plan, carried out |
+//! | `write`, `invalidate` | Removals and `set` across the cluster, and on this node |
+//! | `serve`, `hand_off` | Answering peers, and moving entries between owners |
 
 mod commit;
 mod encoded;
 mod fetch;
 mod flight;
 mod hand_off;
-mod local;
+mod invalidate;
+mod leader;
+mod memory;
 mod outcome;
 mod policy;
 mod read;
+mod requester;
 mod serve;
 mod settings;
-mod signal;
 mod source;
+mod stale;
 mod wire;
 mod write;
 
 use std::{
     fmt,
+    hash::Hash,
     sync::{Arc, Weak},
 };
 
@@ -32,17 +44,24 @@ use tokio::time::timeout;
 pub(crate) use self::source::caller_bound::Remote;
 pub(crate) use self::{
     commit::approval::{Approval, Approver},
-    fetch::service::as_batch,
-    outcome::Requester,
-    policy::{Fit, Load, NoLoad, OwnerLoad, Prepared, Rules, Stale},
+    outcome::Unanswered,
+    policy::{Fit, Rules, VariantNames},
     read::decide::Read,
+    requester::Requester,
     settings::Settings,
-    source::batch::{ArrivingBatches, Batch, BatchTicket},
-    source::caller_bound::{CallerBound, caller_bound},
-    source::predictor::{Observation, Prediction},
-    source::source_limit::SourceLimit,
+    source::{
+        batch::{Batch, BatchTicket, Batchable},
+        caller_bound::{CallerBound, caller_bound},
+        gate::{Exemption, Gate, Permit},
+        load::{Load, NoLoad, OwnerLoad, Prepared, Stale},
+        predictor::{Observation, Prediction},
+    },
 };
-use self::{fetch::disk::OnDisk, local::Local, source::back_off::Caller};
+use self::{
+    fetch::tier::{Setup, Tier},
+    flight::table::{Claim, Flights},
+    source::{batch::ArrivingBatches, predictor::Predictor},
+};
 use crate::{
     body::Budget,
     cluster::{
@@ -55,8 +74,9 @@ use crate::{
         message::{Call, Message},
         stream::{Lost, Stream},
     },
-    removals::HashedKey,
+    removals::{Bringing, HashedKey, Removals},
     stats::{Counters, Limit, Stats},
+    store::Storage,
     time::Clock,
 };
 
@@ -67,9 +87,15 @@ pub struct Group<P: Rules> {
     pub(crate) policy: P,
     pub(crate) counters: Counters,
     pub(crate) settings: Settings,
-    pub(crate) source_limit: Arc<SourceLimit>,
-    local: Local<P>,
+    pub(crate) budget: Arc<Budget>,
+    pub(crate) gate: Arc<Gate>,
+    pub(crate) predictor: Predictor,
+    store: Arc<Storage<P::Head>>,
+    flights: Arc<Flights<P::Head>>,
+    /// Where an owner looks when memory has no usable entry, in order.
+    tiers: Vec<Box<dyn Tier<P>>>,
     shared_store: Option<Arc<dyn SharedStore>>,
+    arriving_batches: ArrivingBatches,
     /// Weak, because a loader holds the layer and so this group.
     loader: Mutex<Option<Weak<dyn OwnerLoad<P>>>>,
 }
@@ -82,43 +108,37 @@ impl<P: Rules> Group<P> {
         settings: Settings,
     ) -> Result<Arc<Self>, ConfigError> {
         let (settings, counters) = (settings.resolve()?, Counters::default());
-        let clock = cluster.node().clock;
-        let on_disk =
-            cluster.node().disk.clone().filter(|_| settings.uses_disk).map(|disk| OnDisk {
-                disk,
-                group: Bytes::copy_from_slice(name.as_bytes()),
-                max_variants: settings.max_variants,
-                limits: counters.limits.clone(),
-            });
-        let group = Arc::new_cyclic(|me: &Weak<Self>| Self {
-            name: Bytes::copy_from_slice(name.as_bytes()),
-            shared_store: cluster
-                .shared_stores()
-                .filter(|_| settings.shared)
-                .map(|t| t.for_group(name, me.clone())),
-            local: Local::new(
-                &settings,
-                clock,
-                counters.limits.clone(),
-                policy.listener(),
-                on_disk,
-            ),
-            source_limit: SourceLimit::new(settings.concurrent_loads, counters.limits.clone()),
-            loader: Mutex::new(None),
-            cluster: cluster.for_group(),
-            clock,
-            policy,
-            counters,
-            settings,
+        let (node, budget) = (cluster.node(), Budget::new(settings.memory, settings.max_entry));
+        let group = Arc::new_cyclic(|me: &Weak<Self>| {
+            let shared_stores = cluster.shared_stores().filter(|_| settings.shared);
+            let shared_store = shared_stores.map(|stores| stores.for_group(name, me.clone()));
+            let (name, removals) =
+                (Bytes::copy_from_slice(name.as_bytes()), Removals::new(settings.max_removals()));
+            let setup =
+                Setup { group: &name, node, settings: &settings, shared_store: &shared_store };
+            Self {
+                tiers: fetch::tiers(&setup),
+                store: Storage::new(settings.sizing(), settings.store.clone(), policy.listener())
+                    .into(),
+                flights: Flights::new(removals, budget.charge(0), settings.soft_timeout),
+                gate: Gate::new(&settings, counters.limits.clone()),
+                predictor: Predictor::default(),
+                arriving_batches: ArrivingBatches::default(),
+                loader: Mutex::new(None),
+                cluster: cluster.for_group(),
+                clock: node.clock,
+                name,
+                shared_store,
+                budget,
+                policy,
+                counters,
+                settings,
+            }
         });
         cluster.add_group(name, Arc::<Self>::downgrade(&group))?;
-        if let Some(disk) = cluster.node().disk.clone().filter(|_| !group.settings.uses_disk) {
+        if let Some(disk) = node.disk.clone().filter(|_| !group.settings.uses_disk) {
             // What an earlier run left there would miss this run's removals.
-            futures::FutureExt::now_or_never(disk.remove(
-                &group.name,
-                &[Target::All],
-                Effect::Remove,
-            ));
+            drop(disk.remove(&group.name, &[Target::All], Effect::Remove));
         }
         Ok(group)
     }
@@ -137,10 +157,6 @@ impl<P: Rules> Group<P> {
         self.shared_store.is_none() && self.node().invalidations.has_nobody_to_tell()
     }
 
-    pub(crate) fn budget(&self) -> &Arc<Budget> {
-        &self.local.budget
-    }
-
     /// Loads for peers with `loader`, for as long as someone else keeps it alive.
     pub(crate) fn set_loader(&self, loader: &Arc<dyn OwnerLoad<P>>) {
         *self.loader.lock() = Some(Arc::downgrade(loader));
@@ -153,31 +169,30 @@ impl<P: Rules> Group<P> {
     /// Whether this node holds a fresh entry for `key`. It does not count as a use.
     pub(crate) fn holds(&self, key: &[u8]) -> bool {
         let now = self.clock.now();
-        self.local.store.variants(key).iter().any(|entry| now < entry.item.life.expires)
+        self.store.variants(key).iter().any(|entry| now < entry.item.life.expires)
     }
 
-    /// The lane that any read of this variant looks in.
+    /// A hash for this group's own tables. It means nothing on another node.
+    pub(crate) fn hash(&self, value: impl Hash) -> u64 {
+        self.flights.hashing().of(value)
+    }
+
+    /// The coalescing key that every read of this variant looks under.
     fn coalescing_key(&self, key: &HashedKey, variant: &P::Variant) -> u64 {
-        self.local.flights.hashing().of((key.hash, variant))
+        self.hash((key.hash, variant))
     }
 
-    /// For a read that is about to wait for something else than its own load.
-    fn leave_batch(&self, query: &P::Query) {
-        self.policy.ticket(query).inspect(|ticket| ticket.give_up());
-    }
-
-    /// Who makes a request, as back-offs tell callers apart.
-    fn caller(&self, key: &HashedKey, query: &P::Query, variant: &P::Variant) -> Caller {
-        let (client, is_anonymous) =
-            (self.policy.client(query), self.policy.credentials(query) == 0);
-        Caller { client, is_anonymous, variant: self.coalescing_key(key, variant) }
+    /// The right to store under `key`, for a result that no read waits for.
+    fn claim(&self, key: Bytes, bringing: Bringing) -> Claim<P::Head> {
+        let key = self.flights.hashing().key(key);
+        self.flights.lock().claim(key, bringing, None)
     }
 
     fn call(&self, peer: &Session, call: Call) -> Stream {
         self.node().invalidations.call(peer, &self.name, call)
     }
 
-    /// Comes before every answer to `peer`. The caller runs it to its end.
+    /// The barrier, which comes before every answer to `peer`. The caller must not cancel it.
     async fn catch_up(&self, peer: &Session) -> Result<(), Lost> {
         self.node().invalidations.catch_up(peer, Some(&self.name)).await
     }
@@ -199,8 +214,8 @@ impl<P: Rules> Group<P> {
 
 impl<P: Rules> AnyGroup for Group<P> {
     fn stats(&self) -> Stats {
-        let Local { store, budget, .. } = &self.local;
-        self.counters.snapshot(store.stats(), self.settings.memory, budget.held(), self.clock.now())
+        let (stored, held) = (self.store.stats(), self.budget.held());
+        self.counters.snapshot(stored, self.settings.memory, held, self.clock.now())
     }
 
     fn count(&self, limit: Limit) {
@@ -208,9 +223,9 @@ impl<P: Rules> AnyGroup for Group<P> {
     }
 
     fn is_empty(&self) -> bool {
-        self.local.flights.is_idle()
-            && self.local.store.stats().iter().all(|part| part.items == 0)
-            && self.local.on_disk.as_ref().is_none_or(|on| on.disk.is_empty())
+        self.flights.is_idle()
+            && self.store.stats().iter().all(|part| part.items == 0)
+            && self.tiers.iter().all(|tier| tier.is_empty())
     }
 
     fn invalidate<'a>(
@@ -219,19 +234,19 @@ impl<P: Rules> AnyGroup for Group<P> {
         effect: Effect,
         pushed: Option<Pushed<'a>>,
     ) -> BoxFuture<'a, ()> {
-        Box::pin(write::apply(self, targets, effect, pushed))
+        Box::pin(invalidate::apply(self, targets, effect, pushed))
     }
 
     fn empty_memory(&self) -> BoxFuture<'_, ()> {
-        Box::pin(self.local.empty_memory())
+        Box::pin(invalidate::empty_memory(self))
     }
 
     fn queue_retry(&self, targets: &[Target]) {
-        self.shared_store.iter().for_each(|shared_store| shared_store.queue_retry(targets));
+        self.shared_store.iter().for_each(|store| store.queue_retry(targets));
     }
 
     fn may_have_retries(&self) -> bool {
-        self.shared_store.as_ref().is_none_or(|shared_store| shared_store.may_have_retries())
+        self.shared_store.as_ref().is_none_or(|store| store.may_have_retries())
     }
 
     fn serve(self: Arc<Self>, session: &Arc<Session>, stream: Stream, call: Call) {
@@ -240,9 +255,11 @@ impl<P: Rules> AnyGroup for Group<P> {
         }
         let (peer, node) = (session.clone(), self.node().clone());
         node.tasks.spawn(async move {
-            // A lost peer needs no more from this node than the dropped stream.
+            // Dropping the stream is all that a lost peer needs from this node.
             let _lost = match call {
-                Call::Copy(key) => hand_off::serve_copy(&self, &peer, stream, key).await,
+                Call::Copy(key, query) => {
+                    hand_off::serve_copy(&self, &peer, stream, key, query).await
+                }
                 Call::Offer(keys) => hand_off::serve_offer(&self, &peer, stream, keys).await,
                 Call::Set(key) => write::serve_set(&self, &peer, stream, key).await,
                 Call::Count => return stream.send_last(&Message::Counts(self.stats().to_add_up())),
@@ -268,7 +285,7 @@ impl<P: Rules> AnyGroup for Group<P> {
     }
 
     fn drained(&self) -> BoxFuture<'_, ()> {
-        Box::pin(self.local.flights.drained())
+        Box::pin(self.flights.drained())
     }
 }
 

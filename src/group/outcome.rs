@@ -1,65 +1,48 @@
-//! Who a read is for, and how it can end.
+//! How a read, or one step of it, can end.
 
-use std::{
-    sync::{Arc, atomic::AtomicBool},
-    time::Duration,
-};
-
-use tokio::time::Instant;
-
-use super::{
-    policy::{Load, Rules},
-    read::decide::RetryReason,
-};
+use super::policy::Rules;
 use crate::{
     entry::{Answer, Outage},
     error::{Failure, Fault},
-    peer::stream::Stream,
-    time::Tick,
 };
 
-/// Who would run a read's load.
-#[derive(Debug)]
-pub(crate) enum Requester<L> {
-    Caller(L),
-    /// The peer that asked: by the owner's loader if there is one, or else by a lease.
-    Peer(Arc<Asker>),
-    /// Nobody: the read only looks.
-    Nobody,
-    /// The request has run.
-    Spent,
+/// Why a step gave a read no answer, so that it may try again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum RetryReason {
+    /// The member with this run gave no answer.
+    MemberLost(u64),
+    /// The owner's answer did not decode, and the next owner would probably send the same.
+    Unreadable,
+    /// The flight came to nothing, or its result was too old for this read.
+    Missed,
+    /// The load needed its caller, who left.
+    Abandoned,
+    OtherVariant,
+    /// The result was private, for another kind of credentials than this read has.
+    OtherKind,
+    /// The result must be validated for each request.
+    SingleUse,
+    /// The body was not buffered, so it had only one reader.
+    Unbuffered,
+    /// The result was only for the request that ran. With `remember`, the next will be too.
+    Private {
+        remember: bool,
+    },
+    /// Another's request failed, with a response that this read may not have.
+    Outage(Outage),
 }
 
-impl<L> Requester<L> {
-    /// See [`Load::needs_caller`].
-    pub(super) fn needs_caller<P: Rules>(&self) -> bool
-    where
-        L: Load<P>,
-    {
-        matches!(self, Self::Caller(load) if load.needs_caller())
+impl RetryReason {
+    /// What the leader's reason means for a waiter, given the kinds of their credentials. A result
+    /// that was private for one kind may be public for another. So may a failure be, unless the
+    /// leader's request had no credentials that could have caused it.
+    pub(crate) fn for_waiter(self, leaders: u8, waiters: u8) -> Self {
+        match self {
+            Self::Private { .. } if leaders != waiters => Self::OtherKind,
+            Self::Outage(_) if leaders != 0 && leaders != waiters => Self::OtherKind,
+            reason => reason,
+        }
     }
-
-    /// How long its caller can wait and still be answered before its own timeout.
-    pub(super) fn patience<P: Rules>(&self) -> Duration
-    where
-        L: Load<P>,
-    {
-        let caller_bound = if let Self::Caller(load) = self { load.caller_bound() } else { None };
-        let left = caller_bound
-            .and_then(|caller_bound| Some(caller_bound.deadline?.duration_since(Instant::now())));
-        left.map_or(Duration::MAX, |left| left - left / 10)
-    }
-}
-
-/// A peer that waits for this node's answer.
-#[derive(Debug)]
-pub(crate) struct Asker {
-    pub(super) stream: Arc<Stream>,
-    /// When its request arrived.
-    pub(super) asked: Tick,
-    pub(super) must_lease: bool,
-    /// It was told to load, so it needs no answer.
-    pub(super) leased: AtomicBool,
 }
 
 /// Why a read, or one step of it, has no answer.

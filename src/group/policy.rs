@@ -1,17 +1,15 @@
 //! What the engine needs to know about a kind of service.
 
-use std::{hash::Hash, sync::Arc};
+use std::hash::Hash;
 
 use bytes::Bytes;
-use futures::future::BoxFuture;
 
-use super::{BatchTicket, CallerBound, commit::approval::Approval};
+use super::source::batch::Batchable;
 use crate::{
     body::Content,
-    entry::{Answer, Item, Outage},
-    error::{BoxError, Failure, Fault},
-    peer::message::BatchMark,
-    store::{Entry, Listener},
+    entry::{Item, Outage},
+    error::{BoxError, Failure},
+    store::Listener,
     time::{Standing, Tick},
 };
 
@@ -30,9 +28,9 @@ pub enum Fit {
 /// The defaults suit a policy with one variant a key and nothing private.
 pub trait Rules: Send + Sync + Sized + 'static {
     /// A result without its body. Cloning it must be cheap.
-    type Head: Clone + Send + Sync + 'static;
+    type Head: VariantNames<Self::Query> + Clone + Send + Sync + 'static;
     /// What the owner needs to know of a request, beside its key.
-    type Query: Send + Sync + 'static;
+    type Query: Batchable + Send + Sync + 'static;
     /// Which of a key's results a request wants.
     type Variant: Default + Hash + PartialEq + Send + Sync;
 
@@ -53,7 +51,7 @@ pub trait Rules: Send + Sync + Sized + 'static {
         item.life.standing(now)
     }
 
-    /// Whether `item` may stand in for a failed load.
+    /// Whether `item` may be served when a load fails, as `stale-if-error` allows.
     fn is_usable_on_error(&self, _query: &Self::Query, item: &Item<Self::Head>, now: Tick) -> bool {
         item.life.is_usable_on_error(now)
     }
@@ -73,26 +71,10 @@ pub trait Rules: Send + Sync + Sized + 'static {
         Vec::new()
     }
 
-    /// Whether the key is one of many that make up a large result. Those have a share of memory to
-    /// themselves, and stay out of the shared store.
-    fn is_bulk(&self, _key: &[u8]) -> bool {
-        false
-    }
-
-    /// The same for two results that may be stored side by side under one key.
-    fn varies_on(&self, _head: &Self::Head) -> Bytes {
-        Bytes::new()
-    }
-
-    /// Tells a key's variants apart in the shared store.
-    fn variant_name(&self, _head: &Self::Head) -> Bytes {
-        Bytes::new()
-    }
-
-    /// The name of the request's variant, if its key varies as the variant named `like` does, or as
-    /// every key does.
-    fn variant_name_for(&self, _query: &Self::Query, _like: Option<Bytes>) -> Bytes {
-        Bytes::new()
+    /// The key of the large result that `key` is a slice of, if it is one. Slices have a share of
+    /// memory to themselves, stay out of the shared store, and are paused with their whole.
+    fn whole_of<'a>(&self, _key: &'a [u8]) -> Option<&'a [u8]> {
+        None
     }
 
     /// May change or refuse a value that another node pushed.
@@ -121,18 +103,10 @@ pub trait Rules: Send + Sync + Sized + 'static {
         None
     }
 
-    /// Whether a stale entry may stand in for a response that says this.
+    /// Whether a stale entry may be served in place of a response that says this.
     fn allows_stale(&self, _outage: &Outage) -> bool {
         true
     }
-
-    /// The read's place among those that are to be loaded together.
-    fn ticket<'a>(&self, _query: &'a Self::Query) -> Option<&'a BatchTicket> {
-        None
-    }
-
-    /// Gives such a place to a peer's read.
-    fn give_ticket(&self, _query: &mut Self::Query, _mark: BatchMark) {}
 
     /// Who is told of the entries that leave the store.
     fn listener(&self) -> Listener<Self::Head> {
@@ -158,76 +132,27 @@ pub trait Rules: Send + Sync + Sized + 'static {
     fn decode_head(&self, bytes: Bytes, base: Tick) -> Result<Self::Head, BoxError>;
 }
 
-/// The entry that a load will replace, which it may revalidate.
-pub(crate) type Stale<P> = Option<Arc<Entry<<P as Rules>::Head>>>;
-
-/// A caller's request with a clone of the wrapped service, ready to run if it must.
-pub(crate) trait Load<P: Rules>: Send + 'static {
-    type Error: Send + 'static;
-
-    /// If `apart`, the result is not expected to be shared, so the request should go as it came.
-    fn run(
-        self,
-        stale: Stale<P>,
-        apart: bool,
-    ) -> impl Future<Output = Result<Answer<P::Head>, Self::Error>> + Send;
-
-    /// What the result must get before it is shared.
-    fn take_approval(&mut self) -> Option<Approval> {
-        None
-    }
-
-    /// Present if the caller itself does the work.
-    fn caller_bound(&self) -> Option<CallerBound> {
-        None
-    }
-
-    /// A load with an approval or a tether is of no use without its caller, so it runs on the
-    /// caller's node and never in the background.
-    fn needs_caller(&self) -> bool {
-        false
-    }
-
-    /// It joins a batch, which takes one turn at the source for all its keys.
-    fn is_batched(&self) -> bool {
-        false
-    }
-
-    /// What the other waiters are told of `error`.
-    fn describe(error: &Self::Error) -> Fault;
+/// How `head` suits a request, when nothing else is known of how the key varies.
+pub(super) fn fit<P: Rules>(policy: &P, query: &P::Query, head: &P::Head) -> Fit {
+    policy.fit(query, &policy.variant_for(query, Some(head)), head)
 }
 
-/// A load that an owner has prepared for a peer's request.
-pub(crate) type Prepared<P> = BoxFuture<'static, Result<Answer<<P as Rules>::Head>, Fault>>;
-
-/// Lets an owner load for its peers.
-pub trait OwnerLoad<P: Rules>: Send + Sync + 'static {
-    /// `None` if this node cannot run the request, which leases the load to the asker.
-    fn prepare<'a>(
-        &'a self,
-        key: &'a Bytes,
-        query: &'a P::Query,
-        stale: Stale<P>,
-    ) -> BoxFuture<'a, Option<Prepared<P>>>;
-
-    /// See [`Load::is_batched`].
-    fn is_batched(&self) -> bool {
-        false
-    }
-}
-
-/// For reads that have no request of their own to run.
-#[derive(Debug)]
-pub(crate) enum NoLoad {}
-
-impl<P: Rules> Load<P> for NoLoad {
-    type Error = Self;
-
-    async fn run(self, _: Stale<P>, _: bool) -> Result<Answer<P::Head>, Self> {
-        Err(self)
+/// How a tier that stores bytes tells the variants of a key apart. `Q` is the policy's query.
+///
+/// The defaults suit a policy with one variant a key.
+pub trait VariantNames<Q> {
+    fn variant_name(&self) -> Bytes {
+        Bytes::new()
     }
 
-    fn describe(error: &Self) -> Fault {
-        match *error {}
+    /// The same for two results that may be stored side by side under one key.
+    fn varies_on(&self) -> Bytes {
+        Bytes::new()
+    }
+
+    /// The name of the request's variant, if its key varies as the variant named `like` does. With
+    /// no such variant, it is a guess from how every key varies.
+    fn variant_name_for(_query: &Q, _like: Option<Bytes>) -> Bytes {
+        Bytes::new()
     }
 }

@@ -1,14 +1,16 @@
 //! Answering a peer that takes this node for a key's owner.
 
-use std::sync::{Arc, atomic::Ordering::SeqCst};
+use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::{
-    Group,
-    outcome::{Asker, Requester, Unanswered},
-    policy::{NoLoad, Rules},
+    Group, memory,
+    outcome::Unanswered,
+    policy::Rules,
     read::decide::Read,
+    requester::{Asker, Requester},
+    source::{batch::Batchable, load::NoLoad},
     wire,
 };
 use crate::{
@@ -40,7 +42,7 @@ pub(super) fn ask<P: Rules>(
     let Ok(mut query) = group.policy.decode_query(Bytes::copy_from_slice(&ask.query)) else {
         return group.counters.add(Count::DecodeError);
     };
-    ask.batch.into_iter().for_each(|mark| group.policy.give_ticket(&mut query, mark));
+    ask.batch.into_iter().for_each(|mark| query.join_batch(group.arriving_batches.ticket(mark)));
     if reply_at_once(&group, peer, &stream, &key, &query, asked) {
         return;
     }
@@ -50,8 +52,7 @@ pub(super) fn ask<P: Rules>(
     let (peer, node) = (peer.clone(), group.node().clone());
     node.tasks.spawn(async move {
         if group.catch_up(&peer).await.is_ok() {
-            let asker = Asker { stream: Arc::new(stream), asked, must_lease, leased: false.into() };
-            read_for_peer(group, Arc::new(asker), key, query, read).await;
+            read_for_peer(group, Asker::new(stream, asked, must_lease), key, query, read).await;
         }
     });
 }
@@ -68,13 +69,12 @@ fn reply_at_once<P: Rules>(
     if group.node().invalidations.is_behind(peer, Some(&group.name)) || !peer.link.has_room() {
         return false;
     }
-    let Some((entry, Standing::Fresh)) = group.local.find(&group.policy, key, query, now).entry
-    else {
+    let Some((entry, Standing::Fresh)) = memory::find(group, key, query).entry else {
         return false;
     };
     let packed = wire::pack(group, entry.answer(Share::Store), now).ok();
     let Some(packed) = packed.filter(|packed| packed.rest.is_none()) else { return false };
-    group.local.store.count_use(&entry);
+    group.store.count_use(&entry);
     stream.send_last(&packed.message);
     true
 }
@@ -93,7 +93,7 @@ async fn read_for_peer<P: Rules>(
         () = asker.stream.closed() => return,
     };
     // A value is only encoded when the link can take it, so that copies do not pile up.
-    if asker.leased.load(SeqCst) || asker.stream.room().await.is_err() {
+    if asker.has_lease() || asker.stream.room().await.is_err() {
         return;
     }
     let reply = match outcome.map(|answer| wire::pack(&group, answer, asker.asked)) {

@@ -12,9 +12,8 @@ use tokio::time::timeout;
 
 use super::{
     Group,
-    outcome::{Outcome, Unanswered},
+    outcome::{Outcome, RetryReason, Unanswered},
     policy::Rules,
-    read::decide::RetryReason,
 };
 use crate::{
     body::{Content, Payload, SMALL_BODY},
@@ -110,7 +109,7 @@ pub(super) fn decode<P: Rules>(
     Some(Answer { item, share, provenance, body })
 }
 
-/// What another member is told of a setback. With none, the stream is dropped, and it tries again.
+/// What another member is told of a reason to retry. If `None`, its stream is dropped instead.
 pub(super) fn withheld(reason: RetryReason) -> Option<Message> {
     let (remember, outage) = match reason {
         RetryReason::Private { remember } => (remember, None),
@@ -161,7 +160,7 @@ pub(super) async fn receive_entry<P: Rules>(
     base: Tick,
     wait: Duration,
 ) -> Result<Option<Entry<P::Head>>, Lost> {
-    let (budget, limit) = (&group.local.budget, group.settings.max_entry);
+    let (budget, limit) = (&group.budget, group.settings.max_entry);
     let mut body = body_of(stream, &theirs);
     let length =
         body.length().map_or(limit, |length| usize::try_from(length).unwrap_or(usize::MAX));
@@ -187,7 +186,8 @@ pub(super) async fn receive_entry<P: Rules>(
         Payload::Whole(content) => budget.follow(content.detach()),
         _ => return Err(Lost),
     };
-    Ok(decode(group, theirs, Payload::empty(), base).map(|a| Entry::new(&[], a.item, content)))
+    Ok(decode(group, theirs, Payload::empty(), base)
+        .map(|a| Entry::new(&[], a.item, content.into())))
 }
 
 fn body_of(stream: &Arc<Stream>, theirs: &WireAnswer) -> Payload {

@@ -8,12 +8,18 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::{FutureExt, future::BoxFuture};
 
-use super::{Group, encoded as shared, flight::table::Claim, policy::Rules, wire};
+use super::{
+    Group, encoded,
+    flight::table::Claim,
+    invalidate::{apply, replace},
+    policy::Rules,
+    wire,
+};
 use crate::{
     body::{Content, Payload},
     cluster::{
         Session,
-        shared_store::{Change, Pushed, SharedWrite},
+        shared_store::{Change, SharedWrite},
     },
     entry::{Answer, Effect, Item, Share, Target},
     error::WriteError,
@@ -22,7 +28,7 @@ use crate::{
         stream::{Lost, Stream},
     },
     removals::Bringing,
-    stats::Count,
+    sync::spawn,
 };
 
 type Written = Result<(), WriteError>;
@@ -31,13 +37,13 @@ type Written = Result<(), WriteError>;
 const RECORD_BYTES: usize = 4 << 20;
 const SET: RecordKind = RecordKind { set: true, needs_retry: false, effect: Effect::Remove };
 
-/// A write that has to wait goes on on a task of its own: one that stopped half-way would leave the
-/// members disagreeing.
+/// A write that has to wait continues on a task of its own. If it were cancelled half-way, the members
+/// would disagree.
 async fn to_the_end(mut write: BoxFuture<'static, Written>) -> Written {
     if let Some(written) = (&mut write).now_or_never() {
         return written;
     }
-    tokio::spawn(write).await.unwrap_or_else(|error| match error.try_into_panic() {
+    spawn(write).await.unwrap_or_else(|error| match error.try_into_panic() {
         Ok(panic) => std::panic::resume_unwind(panic),
         Err(_) => Err(WriteError::Closed),
     })
@@ -82,8 +88,10 @@ impl<P: Rules> Group<P> {
         let size =
             self.policy.encode_head(&item.head, self.clock.now()).map_err(unencodable)?.len();
         WriteError::check_size("value", size, self.settings.max_value())?;
-        let shared =
-            self.shared_store.as_ref().map(|_| shared::deposit(self, &item, &Content::default()));
+        let shared = self
+            .shared_store
+            .as_ref()
+            .map(|_| encoded::for_shared_store(self, &item, &Content::default()));
         let (group, shared) = (self.clone(), shared.transpose().map_err(unencodable)?);
         to_the_end(Box::pin(async move {
             match shared {
@@ -105,7 +113,7 @@ impl<P: Rules> Group<P> {
         to_the_end(Box::pin(async move {
             match item {
                 Some(item) => {
-                    replace(&group, &group.local.claim(key, Bringing::Set), || Some(item)).await
+                    replace(&group, &group.claim(key, Bringing::Set), || Some(item)).await
                 }
                 None => apply(&group, &[target], Effect::Remove, None).await,
             }
@@ -117,35 +125,6 @@ impl<P: Rules> Group<P> {
     fn check_open(&self) -> Written {
         if self.node().is_closed() { Err(WriteError::Closed) } else { Ok(()) }
     }
-}
-
-/// Applies an invalidation on this node, and stores the value that came with it.
-pub(super) async fn apply<P: Rules>(
-    group: &Group<P>,
-    targets: &[Target],
-    effect: Effect,
-    pushed: Option<Pushed<'_>>,
-) {
-    if let (Some(pushed), [Target::Key(key)]) = (pushed, targets)
-        && let Some(item) = shared::accept(group, key, &pushed)
-    {
-        let claim = group.local.claim(key.clone(), Bringing::Set);
-        return Box::pin(replace(group, &claim, || (pushed.is_latest)().then_some(item))).await;
-    }
-    group.counters.add(Count::Invalidation);
-    group.local.invalidate(targets, effect).await;
-}
-
-async fn replace<P: Rules>(
-    group: &Group<P>,
-    claim: &Claim<P::Head>,
-    value: impl FnOnce() -> Option<Item<P::Head>>,
-) {
-    group.counters.add(Count::Invalidation);
-    group
-        .local
-        .replace(&group.policy, claim, || value().filter(|_| !group.node().is_closed()))
-        .await;
 }
 
 async fn change<P: Rules>(
@@ -202,7 +181,7 @@ async fn set_at_owner<P: Rules>(group: &Group<P>, key: Bytes, item: Item<P::Head
             Err(Lost) => lost.push(owner.hello.run),
         }
     }
-    let record = install(group, &group.local.claim(key, Bringing::Set), item).await;
+    let record = install(group, &group.claim(key, Bringing::Set), item).await;
     node.invalidations.broadcast(record, None).await
 }
 
@@ -236,7 +215,7 @@ pub(super) async fn serve_set<P: Rules>(
 ) -> Result<(), Lost> {
     group.node().members.settle().await;
     group.catch_up(peer).await?;
-    let claim = group.local.claim(Bytes::copy_from_slice(&key), Bringing::Set);
+    let claim = group.claim(Bytes::copy_from_slice(&key), Bringing::Set);
     let ready = group.clock.now();
     stream.send(&Message::Ready);
     let Message::Answer(theirs) = group.in_time(stream.recv()).await? else { return Err(Lost) };

@@ -16,7 +16,7 @@ use crate::{
     entry::{Outage, Pause, Target},
     error::BoxError,
     exchange::{CredentialRules, Predicates, RequestBody, Stack},
-    group::{Group, OwnerLoad, Prepared, Rules, Stale},
+    group::{Batchable, Group, OwnerLoad, Prepared, Rules, Stale, VariantNames},
     layer::LoadThrough,
     time::Tick,
 };
@@ -59,6 +59,10 @@ pub(super) fn call_tag(method: &str, message: Option<&[u8]>) -> Bytes {
 pub(super) fn method_target(method: &str) -> Target {
     Target::Prefix(format!("{method}\n").into())
 }
+
+impl Batchable for Query {}
+
+impl VariantNames<Query> for Head {}
 
 impl Rules for Grpc {
     type Head = Head;

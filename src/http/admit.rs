@@ -3,14 +3,19 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, HeaderValue, header, response};
+use http::{Extensions, HeaderMap, HeaderName, HeaderValue, StatusCode, header, response};
 
 use super::{
     head::{Common, Head, Own},
     nested::InnerEntry,
     policy::Query,
     route::Rule,
-    rules::{date, fields, freshness::Timing, vary::Selection},
+    rules::{
+        date, fields,
+        freshness::{Timing, Verdict},
+        request::Credentials,
+        vary::Selection,
+    },
 };
 use crate::{
     body::Payload,
@@ -38,6 +43,26 @@ pub(super) struct Circumstances {
 }
 
 impl Rule {
+    /// Who may have a response, and for how long, by its head alone.
+    pub(super) fn verdict(
+        &self,
+        credentials: Credentials,
+        status: StatusCode,
+        headers: &HeaderMap,
+        extensions: &Extensions,
+        options: Option<&CacheOptions>,
+        timing: Timing,
+    ) -> Verdict {
+        let mut verdict = match options {
+            Some(route) => self.options.judge_route(route, credentials, status, headers, timing),
+            None => self.options.judge(credentials, status, headers, timing),
+        };
+        if extensions.get::<DoNotCache>().is_some() {
+            verdict.forbid(Reason::Declined);
+        }
+        verdict
+    }
+
     pub(super) fn admit(
         &self,
         query: &Query,
@@ -49,10 +74,8 @@ impl Rule {
         let response::Parts { status, mut headers, mut extensions, .. } = parts;
         let (credentials, options) =
             (query.facts.credentials, CacheOptions::of(&extensions, options.as_ref()));
-        let mut verdict = match &options {
-            Some(route) => self.options.judge_route(route, credentials, status, &headers, timing),
-            None => self.options.judge(credentials, status, &headers, timing),
-        };
+        let mut verdict =
+            self.verdict(credentials, status, &headers, &extensions, options.as_ref(), timing);
         let inner = extensions.remove::<InnerEntry>();
         inner.iter().for_each(|inner| self.inherit(inner, &mut verdict, timing.received));
         let given = options.iter().map(|route| &route.tags).chain(inner.iter().map(|i| &i.tags));
@@ -62,9 +85,7 @@ impl Rule {
         let selection = Selection::of(&headers, &self.always_vary, &query.headers);
         let is_credential =
             |(name, _): &(_, _)| self.keys.credentials.counts(name, &HeaderValue::from_static(""));
-        if extensions.get::<DoNotCache>().is_some() {
-            verdict.forbid(Reason::Declined);
-        } else if extensions.remove::<Redirected>().is_some() {
+        if extensions.remove::<Redirected>().is_some() {
             verdict.forbid(Reason::Redirected);
         } else if !headers_fit(&headers, limits::RESPONSE_HEADERS) {
             verdict.forbid(Reason::TooLarge);

@@ -1,6 +1,6 @@
 //! Calling the inner service for a response that others can use too.
 
-use std::{borrow::Cow, sync::Arc, time::SystemTime};
+use std::{borrow::Cow, sync::Arc};
 
 use bytes::Bytes;
 use http::{HeaderValue, Method, Request, StatusCode, header, response};
@@ -16,7 +16,7 @@ use super::{
     policy::{Http, Query},
     rules::{
         conditional::{ask_for_whole, confirms, has_validator},
-        date, fields,
+        fields,
         freshness::Timing,
         reference::{normalise, resolve},
         request::{decline_upgrade, is_signed},
@@ -116,8 +116,7 @@ where
 
         let sent = group.clock.now();
         let (mut parts, body) = service.oneshot(request).await?.into_parts();
-        let timing =
-            Timing { sent, received: group.clock.now(), unix: date::unix(SystemTime::now()) };
+        let timing = Timing::new(sent, group.clock.now());
 
         let bodiless = is_head && (as_it_came || routed && body.size_hint().exact() == Some(0));
         let coding = parts.headers.get(header::CONTENT_ENCODING).zip(codings.filter(|_| is_signed));

@@ -50,6 +50,7 @@ mod rules;
 mod serve;
 mod slices;
 mod spelling;
+mod uncached;
 mod write;
 
 #[doc(hidden)]

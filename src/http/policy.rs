@@ -20,7 +20,7 @@ use super::{
         request::{Credentials, Facts},
         vary::Selection,
     },
-    slices::{Unsliceable, is_slice},
+    slices::{Unsliceable, head_key},
     spelling::tags_of_key,
 };
 use crate::{
@@ -29,7 +29,7 @@ use crate::{
     entry::{Item, Outage, Pause, Target},
     error::{BoxError, Failure},
     exchange::{RequestBody, Stack},
-    group::{Fit, Group, OwnerLoad, Prepared, Rules, Stale},
+    group::{Batchable, Fit, Group, OwnerLoad, Prepared, Rules, Stale, VariantNames},
     layer::LoadThrough,
     time::{Standing, Tick},
 };
@@ -141,17 +141,47 @@ pub struct Query {
     pub(super) hidden: u64,
 }
 
+impl Query {
+    /// The request's variant, if its response names no `Vary` of its own.
+    fn usual_variant(&self) -> Selection {
+        Selection::of(&HeaderMap::new(), &self.rule.always_vary, &self.headers).unwrap_or_default()
+    }
+}
+
+impl Batchable for Query {}
+
+impl VariantNames<Query> for Head {
+    fn variant_name(&self) -> Bytes {
+        name_of(&self.common.selection)
+    }
+
+    fn varies_on(&self) -> Bytes {
+        self.common
+            .selection
+            .0
+            .iter()
+            .flat_map(|(name, _)| name.as_str().bytes().chain([b',']))
+            .collect()
+    }
+
+    fn variant_name_for(query: &Query, like: Option<Bytes>) -> Bytes {
+        let like = like.and_then(|name| read_selection(&mut Reader(name)).ok());
+        name_of(
+            &like.map_or_else(|| query.usual_variant(), |like| like.for_request(&query.headers)),
+        )
+    }
+}
+
 impl<M: Send + Sync + 'static> Rules for Http<M> {
     type Head = Head;
     type Query = Query;
     type Variant = Selection;
 
     fn variant_for(&self, query: &Query, like: Option<&Head>) -> Selection {
-        match like {
-            Some(head) => head.common.selection.for_request(&query.headers),
-            None => Selection::of(&HeaderMap::new(), &query.rule.always_vary, &query.headers)
-                .unwrap_or_default(),
-        }
+        like.map_or_else(
+            || query.usual_variant(),
+            |head| head.common.selection.for_request(&query.headers),
+        )
     }
 
     fn fit(&self, query: &Query, variant: &Selection, head: &Head) -> Fit {
@@ -194,29 +224,8 @@ impl<M: Send + Sync + 'static> Rules for Http<M> {
         tags_of_key(key)
     }
 
-    fn is_bulk(&self, key: &[u8]) -> bool {
-        is_slice(key)
-    }
-
-    fn varies_on(&self, head: &Head) -> Bytes {
-        let names = head
-            .common
-            .selection
-            .0
-            .iter()
-            .flat_map(|(name, _)| name.as_str().bytes().chain([b',']));
-        names.collect()
-    }
-
-    fn variant_name(&self, head: &Head) -> Bytes {
-        name_of(&head.common.selection)
-    }
-
-    fn variant_name_for(&self, query: &Query, like: Option<Bytes>) -> Bytes {
-        let like = like.and_then(|name| read_selection(&mut Reader(name)).ok());
-        name_of(
-            &like.map_or_else(|| self.variant_for(query, None), |l| l.for_request(&query.headers)),
-        )
+    fn whole_of<'a>(&self, key: &'a [u8]) -> Option<&'a [u8]> {
+        head_key(key)
     }
 
     fn credentials(&self, query: &Query) -> u8 {
@@ -252,7 +261,10 @@ impl<M: Send + Sync + 'static> Rules for Http<M> {
 
     fn own_failure(&self, query: &Query, failure: &Failure) -> Option<Outage> {
         let status = status_of(failure).as_u16();
-        query.facts.credentials.any().then(|| Outage::new(status, self.client(query), false))
+        // Only a slice that was refused or has changed explains itself, and that is not a failure.
+        let is_explained = matches!(failure, Failure::Load(why) if !why.is_empty());
+        (query.facts.credentials.any() && !is_explained)
+            .then(|| Outage::new(status, self.client(query), false))
     }
 
     /// RFC 5861, section 4, and a rate limit.
@@ -349,7 +361,7 @@ where
         stale: Stale<Http<M>>,
     ) -> BoxFuture<'a, Option<Prepared<Http<M>>>> {
         // Only the asker has the request that a slice is loaded with.
-        if query.stamp.digest != query.rule.stamp.digest || is_slice(key) {
+        if query.stamp.digest != query.rule.stamp.digest || head_key(key).is_some() {
             return Box::pin(std::future::ready(None));
         }
         let mut request = Request::new(query.body.clone().into());

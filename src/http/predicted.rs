@@ -1,22 +1,21 @@
 //! Requests of a kind that is never shared, which go to the service as if there were no cache.
 
-use std::{panic::AssertUnwindSafe, sync::Arc, time::SystemTime};
+use std::{panic::AssertUnwindSafe, sync::Arc};
 
 use futures::FutureExt;
 use http::{Request, Response, StatusCode};
-use tower::ServiceExt;
 
 use super::{
     policy::Http,
     respond,
     route::Rule,
-    rules::{date, freshness::Timing, request::Credentials},
+    rules::{freshness::Timing, request::Credentials},
 };
 use crate::{
     entry::Share,
     error::Failure,
-    exchange::{CacheOptions, DoNotCache, HttpService, Reply, ResponseBody, add_status},
-    group::{Group, Observation, Prediction},
+    exchange::{CacheOptions, HttpService, Reply, ResponseBody, add_status},
+    group::{Group, Observation, Permit, Prediction},
     reason::Reason,
     stats::Count,
     time::{Lifetime, Tick},
@@ -32,7 +31,7 @@ pub(super) fn kind_of<M: Send + Sync + 'static>(
     let root = key.iter().position(|&byte| byte == b'\n').map_or(0, |at| at + 2).min(key.len());
     let end = key[root..].iter().position(|byte| matches!(byte, b'/' | b'?' | b'\n'));
     let folder = end.filter(|&end| key[root + end] == b'/').unwrap_or(0);
-    group.kind_of((rule.stamp.digest, credentials.sort(), &key[..root + folder]))
+    group.hash((rule.stamp.digest, credentials.sort(), &key[..root + folder]))
 }
 
 pub(super) fn observe(
@@ -48,7 +47,7 @@ pub(super) fn observe(
             Observation::Private
         }
         (400..=428 | 430..500, ..) => Observation::Nothing,
-        _ => Observation::Doubt,
+        _ => Observation::Failed,
     }
 }
 
@@ -57,32 +56,33 @@ pub(super) struct PredictedCall<M: Send + Sync + 'static> {
     pub(super) group: Arc<Group<Http<M>>>,
     pub(super) rule: Arc<Rule>,
     pub(super) kind: u64,
-    pub(super) predicted: Prediction,
+    pub(super) prediction: Prediction,
     pub(super) credentials: Credentials,
     pub(super) at: Tick,
 }
 
 impl<M: Send + Sync + 'static> PredictedCall<M> {
-    pub(super) fn call<S: HttpService<B>, B: Send>(
+    pub(super) fn send<S: HttpService<B>, B: Send>(
         self,
+        permit: Permit,
         service: S,
         request: Request<B>,
     ) -> impl Future<Output = Reply<S, B>> {
         let options = request.extensions().get().filter(|_| !self.rule.keys.outgoing).cloned();
         self.group.counters.bypass(Reason::Uncacheable);
         self.group.counters.add(Count::Load);
-        AssertUnwindSafe(service.oneshot(request)).catch_unwind().map(move |ended| {
+        AssertUnwindSafe(permit.call(service, request)).catch_unwind().map(move |ended| {
             let (group, now) = (&self.group, self.group.clock.now());
             group.counters.load_latency.record(self.at, now);
             let (observation, reason) = match &ended {
                 Ok(Ok(response)) => self.judge(response, options, now),
                 _ => {
                     group.counters.add(Count::LoadError);
-                    (Observation::Doubt, Reason::Failed)
+                    (Observation::Failed, Reason::Failed)
                 }
             };
             group.counters.not_stored(reason);
-            group.learn(self.kind, observation, Some(self.predicted), now);
+            group.predictor.observe(self.kind, observation, Some(self.prediction), now);
             let Ok(reply) = ended else {
                 return Ok(respond::failure(&Failure::Panic).map(ResponseBody::cached));
             };
@@ -98,16 +98,18 @@ impl<M: Send + Sync + 'static> PredictedCall<M> {
         outer: Option<CacheOptions>,
         now: Tick,
     ) -> (Observation, Reason) {
-        let (status, headers, options) =
-            (response.status(), response.headers(), &self.rule.options);
-        let timing = Timing { sent: self.at, received: now, unix: date::unix(SystemTime::now()) };
-        let mut verdict = match CacheOptions::of(response.extensions(), outer.as_ref()) {
-            Some(route) => options.judge_route(&route, self.credentials, status, headers, timing),
-            None => options.judge(self.credentials, status, headers, timing),
-        };
-        if response.extensions().get::<DoNotCache>().is_some() {
-            verdict.forbid(Reason::Declined);
-        }
+        let (status, headers, extensions) =
+            (response.status(), response.headers(), response.extensions());
+        let (options, timing) =
+            (CacheOptions::of(extensions, outer.as_ref()), Timing::new(self.at, now));
+        let verdict = self.rule.verdict(
+            self.credentials,
+            status,
+            headers,
+            extensions,
+            options.as_ref(),
+            timing,
+        );
         (
             observe(status, verdict.share, verdict.reason, &verdict.life),
             verdict.reason.unwrap_or(Reason::Uncacheable),

@@ -23,6 +23,7 @@ use crate::{
     entry::{Answer, Outage, Provenance, Share},
     error::{BoxError, Failure},
     exchange::add_status,
+    group::Unanswered,
     reason::Reason,
     time::Tick,
 };
@@ -129,6 +130,15 @@ pub(super) fn outage(outage: Outage) -> Response<Payload> {
         "cluster-cache; fwd=uri-miss; collapsed; detail=status-only".into(),
     );
     response
+}
+
+/// The response to a read that got no answer, or the service's error if the read's own request ran.
+pub(super) fn unanswered<E>(why: Unanswered<E>) -> Result<Response<Payload>, E> {
+    match (why.outage(), why.into_failure()) {
+        (Some(others), _) => Ok(outage(others)),
+        (None, (_, Some(error))) => Err(error),
+        (None, (fault, None)) => Ok(failure(&fault.failure)),
+    }
 }
 
 pub(super) fn failure(failure: &Failure) -> Response<Payload> {

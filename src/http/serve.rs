@@ -20,6 +20,7 @@ use super::{
         request::{Facts, decline_upgrade},
     },
     slices::{self, Resender},
+    uncached::Uncached,
     write::write,
 };
 use crate::{
@@ -30,7 +31,7 @@ use crate::{
         Bypassing, HttpService, KeyBytes, Replay, Reply, Replying, ResponseBody, digest, hold,
         pass, put_digest, put_header,
     },
-    group::{Approval, Approver, Group, NoLoad, Observation, Read, Requester},
+    group::{Approval, Approver, Group, NoLoad, Observation, Prediction, Read, Requester},
     layer::{ResponseFuture, Serve},
     peer::message::Want,
     reason::Reason,
@@ -137,10 +138,11 @@ where
     }
     let (credentials, at) = (facts.credentials, group.clock.now());
     let kind = predicted::kind_of(group, rule, &key, credentials);
-    let is_known_private = group.is_known_private(&key, credentials.sort(), at);
+    let is_known_private = group.predictor.is_private(group.hash(&key[..]), credentials.sort(), at);
     if is_own
         && !facts.directives.only_if_cached
-        && let Some(predicted) = group.predict_private(kind, &key, is_known_private, at)
+        && let Some((prediction, permit)) =
+            Prediction::make(group, kind, &key, is_known_private, at)
     {
         decline_upgrade(&mut parts.headers);
         // With its ignored cookies, a page that could be shared might never show it.
@@ -148,15 +150,19 @@ where
             .filter(|_| is_known_private)
             .into_iter()
             .for_each(|cookies| cookies.restore(&mut parts.headers));
-        let direct = PredictedCall {
+        let call = PredictedCall {
             group: group.clone(),
             rule: rule.clone(),
             kind,
-            predicted,
+            prediction,
             credentials,
             at,
         };
-        return ResponseFuture::miss(direct.call(inner.clone(), Request::from_parts(parts, body)));
+        return ResponseFuture::miss(call.send(
+            permit,
+            inner.clone(),
+            Request::from_parts(parts, body),
+        ));
     }
     let (method, uri) = (parts.method.clone(), rule.keys.uri(&parts).clone());
     let query = Query {
@@ -253,8 +259,12 @@ async fn miss<M: Methods<B>, S: HttpService<B>, B: Send + 'static>(
         && range::first_byte(&query.headers).is_some_and(|at| at > limit);
     let outcome = if directives.only_if_cached || directives.no_store || out_of_reach {
         // These must not fill the cache, but what the owner already has will do.
-        let peek =
-            group.read(key, query.clone(), Requester::<NoLoad>::Nobody, Read::new(Want::Peek));
+        let peek = group.read(
+            key.clone(),
+            query.clone(),
+            Requester::<NoLoad>::Nobody,
+            Read::new(Want::Peek),
+        );
         match Box::pin(peek).await {
             Ok(answer) => Ok(answer),
             Err(_) if directives.only_if_cached => {
@@ -265,14 +275,16 @@ async fn miss<M: Methods<B>, S: HttpService<B>, B: Send + 'static>(
                 let reason = if out_of_reach { Reason::TooLarge } else { Reason::Request };
                 group.counters.bypass(reason);
                 load.restore_cookies();
-                return Box::pin(Bypassing::new(load.service, load.request, Some(reason))).await;
+                let uncached = Uncached { service: load.service, request: load.request };
+                let response = uncached.send(&group, key, query, Read::uncached(), reason).await?;
+                return Ok(response.map(ResponseBody::cached));
             }
         }
     } else {
         group.read(key, query.clone(), Requester::Caller(load), Read::new(Want::Read)).await
     };
     let observation = outcome.as_ref().map_or(
-        Observation::Doubt,
+        Observation::Failed,
         |Answer { item, share, provenance, .. }| match predicted::observe(
             item.head.common.status,
             *share,
@@ -284,11 +296,9 @@ async fn miss<M: Methods<B>, S: HttpService<B>, B: Send + 'static>(
         },
     );
     let now = group.clock.now();
-    group.learn(kind, observation, None, now);
+    group.predictor.observe(kind, observation, None, now);
     let asked = Asked { method: &query.method, headers: &query.headers, facts: &query.facts };
-    let response = match outcome
-        .map_err(|unanswered| (unanswered.outage(), unanswered.into_failure()))
-    {
+    let response = match outcome {
         Ok(answer) => {
             let for_outer = is_enclosed.then(|| query.rule.for_outer(&answer, group.clock));
             let may_be_large = answer.item.head.common.slices.is_some()
@@ -305,9 +315,7 @@ async fn miss<M: Methods<B>, S: HttpService<B>, B: Send + 'static>(
             }
             response
         }
-        Err((Some(outage), _)) => respond::outage(outage),
-        Err((_, (_, Some(error)))) => return Err(error),
-        Err((_, (fault, None))) => respond::failure(&fault.failure),
+        Err(why) => respond::unanswered(why)?,
     };
     Ok(response.map(ResponseBody::cached))
 }

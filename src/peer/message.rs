@@ -91,7 +91,7 @@ pub(crate) struct Ask {
 
 /// Marks the asks that one `get_many` sends to one owner, so that it can load them together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct BatchMark {
+pub(crate) struct BatchMark {
     /// Random.
     pub(crate) id: u64,
     /// How many asks have this mark.
@@ -103,8 +103,8 @@ pub struct BatchMark {
 pub(crate) enum Call {
     /// Read a key as its owner.
     Ask(Bytes, Ask),
-    /// Send every entry stored under a key.
-    Copy(Bytes),
+    /// Send the entries stored under a key: all of them, or only the one that suits this query.
+    Copy(Bytes, Option<Bytes>),
     /// Take over these keys.
     Offer(Vec<Bytes>),
     /// Prepare to receive a value for a key.
@@ -260,7 +260,10 @@ impl Message {
             Self::Call { group, call } => {
                 out.put_blob(group);
                 match call {
-                    Call::Copy(key) | Call::Set(key) => out.put_blob(key),
+                    Call::Copy(key, query) => {
+                        [key].into_iter().chain(query).for_each(|blob| out.put_blob(blob))
+                    }
+                    Call::Set(key) => out.put_blob(key),
                     Call::Count => {}
                     Call::Offer(keys) => out.put_list(keys.iter(), |out, key| out.put_blob(key)),
                     Call::Ask(key, ask) => {
@@ -299,7 +302,7 @@ impl Message {
             Self::Invalidate(_) => 0x11,
             Self::CatchUp(_) => 0x12,
             Self::Call { call: Call::Ask(..), .. } => 0x13,
-            Self::Call { call: Call::Copy(_), .. } => 0x14,
+            Self::Call { call: Call::Copy(..), .. } => 0x14,
             Self::Call { call: Call::Offer(_), .. } => 0x15,
             Self::Call { call: Call::Set(_), .. } => 0x16,
             Self::Call { call: Call::Count, .. } => 0x17,
@@ -336,7 +339,10 @@ impl Message {
             0x11 => Self::Invalidate(read_record(input)?),
             0x12 => Self::CatchUp(input.list(read_position)?),
             0x13 => Self::Call { group: input.blob()?, call: read_ask(input)? },
-            0x14 => Self::Call { group: input.blob()?, call: Call::Copy(input.blob()?) },
+            0x14 => Self::Call {
+                group: input.blob()?,
+                call: Call::Copy(input.blob()?, input.blob().ok()),
+            },
             0x15 => {
                 Self::Call { group: input.blob()?, call: Call::Offer(input.list(Reader::blob)?) }
             }

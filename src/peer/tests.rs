@@ -95,7 +95,7 @@ fn fixtures() -> Vec<(Message, String)> {
         (Message::Invalidate(record.clone()), format!("11 {record_hex}")),
         (Message::CatchUp(vec![at]), format!("12 00000001 {position}")),
         (call(Call::Ask("k".into(), ask)), "13 00000001 67 00000001 6b 01 01 00000001 71".into()),
-        (call(Call::Copy("k".into())), "14 00000001 67 00000001 6b".into()),
+        (call(Call::Copy("k".into(), None)), "14 00000001 67 00000001 6b".into()),
         (call(Call::Offer(vec!["k".into()])), "15 00000001 67 00000001 00000001 6b".into()),
         (call(Call::Set("k".into())), "16 00000001 67 00000001 6b".into()),
         (

@@ -6,6 +6,7 @@ use std::sync::{
 };
 
 use bytes::Bytes;
+use futures::future::OptionFuture;
 use parking_lot::Mutex;
 
 use super::{
@@ -162,13 +163,14 @@ impl Follower {
                 self.partition.run::<(bool, Vec<Vec<u8>>)>(connection, sync).await?;
             if is_complete {
                 for event in events.into_iter().map(|event| Event::decode(event.into())) {
-                    disk.remove(group, &event.targets, event.effect).await;
+                    OptionFuture::from(disk.clone().remove(group, &event.targets, event.effect))
+                        .await;
                 }
                 return Ok(());
             }
             self.followed.count(Limit::RedisLog);
         }
-        disk.remove(group, &[Target::All], Effect::Remove).await;
+        OptionFuture::from(disk.clone().remove(group, &[Target::All], Effect::Remove)).await;
         Ok(())
     }
 
@@ -220,7 +222,7 @@ impl Follower {
     pub(super) async fn hear(&self, connection: &Connection, message: &Message) {
         let place =
             LogPosition { epoch: Bytes::copy_from_slice(&message.epoch), number: message.number };
-        let value = message.value.clone().map(|value| self.partition.kept(value));
+        let value = message.value.clone().map(|value| self.partition.entry(value));
         // A failure breaks the connection, and the next one catches up.
         let _failed = self.deliver(connection, place, &message.event, value).await;
     }
@@ -250,7 +252,7 @@ impl Follower {
             let is_latest =
                 || self.partition.seen().number <= place.number && !node.members.has_peers();
             let own = event.writer == node.members.me().run;
-            let pushed = value.map(|kept| Pushed { kept, own, is_latest: &is_latest });
+            let pushed = value.map(|entry| Pushed { entry, own, is_latest: &is_latest });
             group.invalidate(&event.targets, event.effect, pushed).await;
         }
         self.note_applied(place);

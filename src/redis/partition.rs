@@ -107,7 +107,7 @@ impl Partition {
     }
 
     /// An entry from Redis, with times that are no later than the original's.
-    pub(super) fn kept(&self, (bytes, base, ends): Value) -> EncodedEntry {
+    pub(super) fn entry(&self, (bytes, base, ends): Value) -> EncodedEntry {
         let seen = self.seen.lock();
         let tick = |millis: u64| match millis.checked_sub(seen.millis + 1) {
             Some(ahead) => seen.sent.plus(Duration::from_millis(ahead)),
@@ -122,10 +122,10 @@ impl Partition {
 
     pub(super) fn stored<'a>(
         &self,
-        SharedWrite { kept, variant, tags, .. }: &'a SharedWrite,
+        SharedWrite { entry, variant, tags, .. }: &'a SharedWrite,
     ) -> Stored<'a> {
-        let (base, ends) = (self.redis_time(kept.base), self.redis_time(kept.ends));
-        Stored { variant, bytes: &kept.bytes, base, ends, tags }
+        let (base, ends) = (self.redis_time(entry.base), self.redis_time(entry.ends));
+        Stored { variant, bytes: &entry.bytes, base, ends, tags }
     }
 
     /// Deletes what removals have only hidden, a few hundred keys at a time.

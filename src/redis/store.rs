@@ -23,7 +23,7 @@ use crate::{
     WriteError,
     cluster::{
         AnyGroup,
-        shared_store::{Change, Fetch, Fetched, SharedStore, Wanted},
+        shared_store::{Change, Fetch, SharedHit, SharedStore, Wanted},
     },
     entry::{Effect, Target},
     stats::Limit,
@@ -135,13 +135,13 @@ impl RedisStore {
         follower.join(connection).await?;
         let (partition, Client { settings, node, channel, .. }) =
             (&follower.partition, &*self.client);
-        let kept =
-            change.value.as_ref().map(|value| value.kept.clone()).filter(|_| !change.by_ring);
+        let entry =
+            change.value.as_ref().map(|value| value.entry.clone()).filter(|_| !change.by_ring);
         let write = Operation::Write {
             deadline: partition.redis_time(node.clock.now().plus(settings.timeout)),
             channel,
             event,
-            push: change.push && kept.as_ref().is_some_and(|kept| kept.bytes.len() <= MAX_PUSH),
+            push: change.push && entry.as_ref().is_some_and(|entry| entry.bytes.len() <= MAX_PUSH),
             value: change.value.as_ref().map(|value| partition.stored(value)),
         };
         let (place, result) = partition.run::<u8>(connection, write).await?;
@@ -150,7 +150,7 @@ impl RedisStore {
             1 => {}
             _ => self.followed.count(Limit::RedisBacklog),
         }
-        follower.deliver(connection, place, event, kept).await
+        follower.deliver(connection, place, event, entry).await
     }
 
     async fn fetch_from(
@@ -185,8 +185,8 @@ impl RedisStore {
             turn => Some(permit::begin(load, token.filter(|_| turn == "locked"), place)),
         };
         let newest = found.as_ref().map_or(0, |&(_, base, _)| base);
-        let entry = found.map(|(bytes, base, ends)| partition.kept((bytes.into(), base, ends)));
-        Some(Fetch::Fetched(Fetched { entry, newest, permit }))
+        let entry = found.map(|(bytes, base, ends)| partition.entry((bytes.into(), base, ends)));
+        Some(Fetch::Fetched(SharedHit { entry, newest, permit }))
     }
 }
 

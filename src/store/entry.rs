@@ -23,11 +23,38 @@ const OVERHEAD: usize = 184;
 /// What a tag costs beyond its bytes: its allocation, and its place in the index.
 const TAG_OVERHEAD: usize = 96;
 
+/// An entry's body, with its charge. An entry that renews another shares it, so nothing is copied.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct StoredBody(Option<Arc<Charged>>);
+
+impl From<Charged> for StoredBody {
+    fn from(body: Charged) -> Self {
+        Self((!body.content().is_empty()).then(|| Arc::new(body)))
+    }
+}
+
+impl StoredBody {
+    #[inline]
+    pub(crate) fn content(&self) -> Content {
+        self.0.as_ref().map(|body| body.content().clone()).unwrap_or_default()
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.0.as_ref().map_or(0, |body| body.content().data.len())
+    }
+
+    /// Whether `content` is this very buffer, and not only equal to it.
+    pub(crate) fn is(&self, content: &Content) -> bool {
+        self.0.as_deref().map(Charged::content).is_some_and(|own| {
+            std::ptr::eq(&*own.data, &*content.data) && own.trailers == content.trailers
+        })
+    }
+}
+
 pub struct Entry<H> {
     pub(crate) key: Box<[u8]>,
     pub(crate) item: Item<H>,
-    /// Shared only with the entry that a soft removal puts in this one's place.
-    body: Option<Arc<Charged>>,
+    body: StoredBody,
     pub(super) hash: u64,
     /// Its place in the ledger, which is written under the ledger's lock.
     pub(super) slot: AtomicU32,
@@ -38,11 +65,11 @@ pub struct Entry<H> {
 }
 
 impl<H> Entry<H> {
-    pub(crate) fn new(key: &[u8], item: Item<H>, body: Charged) -> Self {
+    pub(crate) fn new(key: &[u8], item: Item<H>, body: StoredBody) -> Self {
         Self {
             key: key.into(),
             item,
-            body: (!body.content().is_empty()).then(|| Arc::new(body)),
+            body,
             hash: 0,
             slot: AtomicU32::new(u32::MAX),
             uses: AtomicU8::new(0),
@@ -53,20 +80,11 @@ impl<H> Entry<H> {
 
     #[inline]
     pub(crate) fn content(&self) -> Content {
-        self.body.as_ref().map(|body| body.content().clone()).unwrap_or_default()
+        self.body.content()
     }
 
-    pub(crate) fn body(&self) -> Option<&Charged> {
-        self.body.as_deref()
-    }
-
-    pub(crate) fn body_len(&self) -> usize {
-        self.body.as_ref().map_or(0, |body| body.content().data.len())
-    }
-
-    /// For an entry that has never been stored.
-    pub(crate) fn into_parts(self) -> (Item<H>, Charged) {
-        (self.item, self.body.and_then(Arc::into_inner).unwrap_or_default())
+    pub(crate) fn body(&self) -> &StoredBody {
+        &self.body
     }
 
     /// The same entry, with its expiry brought forward to `now`.
@@ -87,11 +105,11 @@ impl<H> Entry<H> {
     }
 
     pub(super) fn enter_store(&self) {
-        self.body.iter().for_each(|body| body.enter_store());
+        self.body.0.iter().for_each(|body| body.enter_store());
     }
 
     pub(super) fn leave_store(&self) {
-        self.body.iter().for_each(|body| body.leave_store());
+        self.body.0.iter().for_each(|body| body.leave_store());
     }
 
     pub(crate) fn answer(&self, share: Share) -> Answer<H>
@@ -123,7 +141,7 @@ impl<H> Entry<H> {
     /// The bytes charged for this entry, given those of its head.
     pub(crate) fn weight(&self, head: usize) -> usize {
         let tags: usize = self.item.tags.iter().map(|tag| tag.len() + TAG_OVERHEAD).sum();
-        let body = self.body.as_ref().map_or(0, |body| body.weight() + 2 * size_of::<Content>());
+        let body = self.body.0.as_ref().map_or(0, |body| body.weight() + 2 * size_of::<Content>());
         OVERHEAD + self.key.len() + head + tags + body
     }
 }

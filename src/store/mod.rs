@@ -9,17 +9,30 @@ mod memory;
 #[cfg(test)]
 mod tests;
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::{
+    sync::{Arc, OnceLock, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
+use futures::future::Either;
 use smallvec::SmallVec;
+use tokio::{sync::RwLock, task::coop::consume_budget, time::sleep};
+use tokio_util::task::AbortOnDropHandle;
 
 use self::{custom::Custom, memory::Memory};
 pub use self::{
     custom::{Store, Stored},
     listener::EvictionCause,
 };
-pub(crate) use self::{entry::Entry, listener::Listener};
-use crate::{entry::Target, stats::StoreStats, time::Tick};
+pub(crate) use self::{
+    entry::{Entry, StoredBody},
+    listener::Listener,
+};
+use crate::{
+    entry::{Effect, Target},
+    stats::StoreStats,
+    time::{Clock, Tick},
+};
 
 /// Which entry the built-in store gives up when it is full and none has expired.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -75,6 +88,10 @@ fn replaced_because<H>(old: &Entry<H>, now: Tick) -> EvictionCause {
 pub(crate) struct Storage<H> {
     sizing: Sizing,
     kind: Kind<H>,
+    /// A soft removal replaces each entry with a copy, which a hard removal that had already found
+    /// the original would miss. So a soft one holds this for writing, and a hard one for reading.
+    expiring: RwLock<()>,
+    sweeper: OnceLock<AbortOnDropHandle<()>>,
 }
 
 enum Kind<H> {
@@ -92,7 +109,7 @@ impl<H: Clone + Send + Sync + 'static> Storage<H> {
             Some(store) => Kind::Custom(Custom::new(sizing, store, listener)),
             None => Kind::Memory(Box::new(Memory::new(sizing, listener))),
         };
-        Self { sizing, kind }
+        Self { sizing, kind, expiring: RwLock::default(), sweeper: OnceLock::new() }
     }
 
     /// Offers each variant under `key` to `accept`, and counts a use of the one it takes.
@@ -180,16 +197,29 @@ impl<H: Clone + Send + Sync + 'static> Storage<H> {
         }
     }
 
-    pub(crate) async fn remove(&self, target: &Target) {
+    /// Removes the entries that `targets` match, or makes them expire `now`.
+    pub(crate) async fn invalidate(&self, targets: &[Target], effect: Effect, now: Tick) {
+        let _guard = match effect {
+            Effect::Remove => Either::Left(self.expiring.read().await),
+            Effect::Expire => Either::Right(self.expiring.write().await),
+        };
+        for target in targets {
+            match effect {
+                Effect::Remove => self.remove(target).await,
+                Effect::Expire => self.expire(target, now).await,
+            }
+            consume_budget().await;
+        }
+    }
+
+    async fn remove(&self, target: &Target) {
         match &self.kind {
             Kind::Memory(store) => store.remove(target).await,
             Kind::Custom(store) => store.remove(target),
         }
     }
 
-    /// Makes the entries that `target` matches expire `now`. Each is replaced by a copy, which a
-    /// [`Self::remove`] that had already found the original would miss, so the two must not overlap.
-    pub(crate) async fn expire(&self, target: &Target, now: Tick) {
+    async fn expire(&self, target: &Target, now: Tick) {
         match &self.kind {
             Kind::Memory(store) => store.expire(target, now).await,
             Kind::Custom(store) => store.expire(target, now),
@@ -203,8 +233,23 @@ impl<H: Clone + Send + Sync + 'static> Storage<H> {
         }
     }
 
+    /// Sweeps at this interval from the first call on. The first entry makes that call, so that a
+    /// group can be built outside a runtime.
+    pub(crate) fn keep_sweeping(self: &Arc<Self>, interval: Duration, clock: Clock) {
+        self.sweeper.get_or_init(|| {
+            let store = Arc::downgrade(self);
+            AbortOnDropHandle::new(tokio::spawn(async move {
+                loop {
+                    sleep(interval).await;
+                    let Some(store) = store.upgrade() else { return };
+                    store.sweep(clock.now()).await;
+                }
+            }))
+        });
+    }
+
     /// Removes the entries whose life has ended.
-    pub(crate) async fn sweep(&self, now: Tick) {
+    async fn sweep(&self, now: Tick) {
         match &self.kind {
             Kind::Memory(store) => store.sweep(now).await,
             Kind::Custom(store) => store.scan(|entry| {

@@ -4,7 +4,7 @@ use futures::executor::block_on;
 use proptest::prelude::*;
 
 use super::*;
-use crate::{body::Charged, entry::Item, time::Lifetime};
+use crate::{entry::Item, time::Lifetime};
 
 fn at(seconds: u64) -> Tick {
     Tick::ZERO.plus(Duration::from_secs(seconds))
@@ -20,7 +20,7 @@ fn store(entries: usize, eviction: Eviction) -> Storage<u32> {
 fn entry(key: u32, value: u32, expires: Tick, tags: &[u8]) -> Entry<u32> {
     let tags = tags.iter().map(|tag| [*tag]).collect();
     let item = Item { head: value, life: Lifetime::until(expires), tags };
-    Entry::new(&key.to_be_bytes(), item, Charged::default())
+    Entry::new(&key.to_be_bytes(), item, Default::default())
 }
 
 fn insert(

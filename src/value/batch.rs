@@ -23,7 +23,7 @@ use crate::{
     body::Payload,
     entry::Answer,
     error::{Failure, Fault},
-    group::{Batch, BatchTicket, SourceLimit, as_batch},
+    group::{Batch, BatchTicket, Gate},
 };
 
 /// What the loader gave for each key that it found.
@@ -36,8 +36,8 @@ pub(super) struct Batcher<K, V, E> {
     window: Duration,
     call: Box<Call<K, V, E>>,
     admission: Arc<Admission<V>>,
-    source_limit: Arc<SourceLimit>,
-    /// The batches that still take keys: one for each party, and one for reads that have none.
+    gate: Arc<Gate>,
+    /// The calls that still take keys: one for each `get_many`'s batch, and one for all other reads.
     open: Mutex<BTreeMap<Option<u64>, OpenCall<K, V, E>>>,
 }
 
@@ -75,7 +75,7 @@ where
             window,
             call: Box::new(call),
             admission: group.policy.admission.clone(),
-            source_limit: group.source_limit.clone(),
+            gate: group.gate.clone(),
             open: Mutex::default(),
         });
         let call = move |key, ticket| -> BoxFuture<'static, _> {
@@ -136,7 +136,9 @@ where
             replies.push(reply);
         }
         let call = async {
-            let found = as_batch(&self.source_limit, async { (self.call)(keys).await })
+            let found = self
+                .gate
+                .run_batch(async { (self.call)(keys).await })
                 .await
                 .map_err(Fault::from)?;
             found.map_err(|error| self.admission.errors.describe(error))

@@ -16,11 +16,11 @@ impl<K: 'static, V: Send + Sync + 'static> ClusterCacheLayer<Values<K, V>> {
         name: impl Into<String>,
         encoding: impl Encoding<V>,
     ) -> Builder<Values<K, V>> {
-        let (lifetimes, tagger, errors, weigher, on_push, listener, batches) = Default::default();
+        let (lifetimes, tagger, errors, weigher, on_push, listener) = Default::default();
         let admission =
             Arc::new(Admission { clock: cluster.node().clock, lifetimes, tagger, errors });
         let (encoding, key) = (Box::new(encoding), PhantomData);
-        let policy = Values { encoding, weigher, on_push, listener, admission, batches, key };
+        let policy = Values { encoding, weigher, on_push, listener, admission, key };
         Builder::new(cluster, name.into(), policy)
     }
 }

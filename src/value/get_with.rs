@@ -52,7 +52,7 @@ impl<K: 'static, V: Send + Sync + 'static> ClusterCacheLayer<Values<K, V>> {
         key: bytes::Bytes,
         load: impl Future<Output = Result<L, E>> + Send + 'a,
     ) -> BoxFuture<'a, Result<Arc<V>, Error<E>>> {
-        let (remote, worker) = caller_bound::<(), LoadResult<V, E>>();
+        let (remote, worker) = caller_bound::<(), LoadResult<V, E>>(None);
         let caller_bound = Some(remote.caller_bound.clone());
         let call =
             ValueLoad { caller_bound, ..ValueLoad::new(async move { remote.call(()).await }) };

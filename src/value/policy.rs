@@ -10,8 +10,7 @@ use crate::{
     codec::{Reader, allocated},
     entry::{Answer, Item, Share},
     error::BoxError,
-    group::{ArrivingBatches, BatchTicket, Rules},
-    peer::message::BatchMark,
+    group::{BatchTicket, Batchable, Rules, VariantNames},
     store::Listener,
     time::{Clock, Lifetime, Tick},
 };
@@ -26,7 +25,6 @@ pub struct Values<K, V> {
     pub(super) on_push: Option<OnPush<V>>,
     pub(super) listener: Listener<Head<V>>,
     pub(super) admission: Arc<Admission<V>>,
-    pub(super) batches: ArrivingBatches,
     pub(super) key: PhantomData<fn(K)>,
 }
 
@@ -40,6 +38,18 @@ pub struct Query {
     /// Present if the read is one of a `get_many` with a batch loader.
     pub(super) ticket: Option<BatchTicket>,
 }
+
+impl Batchable for Query {
+    fn ticket(&self) -> Option<&BatchTicket> {
+        self.ticket.as_ref()
+    }
+
+    fn join_batch(&mut self, ticket: BatchTicket) {
+        self.ticket = Some(ticket);
+    }
+}
+
+impl<V> VariantNames<Query> for Head<V> {}
 
 /// What makes a loader's result into the group's. Loads hold this, and not the group.
 pub(super) struct Admission<V> {
@@ -112,14 +122,6 @@ impl<K: 'static, V: Send + Sync + 'static> Rules for Values<K, V> {
     type Variant = ();
 
     const HAS_TYPED_KEYS: bool = true;
-
-    fn ticket<'a>(&self, query: &'a Query) -> Option<&'a BatchTicket> {
-        query.ticket.as_ref()
-    }
-
-    fn give_ticket(&self, query: &mut Query, mark: BatchMark) {
-        query.ticket = Some(self.batches.ticket(mark));
-    }
 
     fn listener(&self) -> Listener<Self::Head> {
         self.listener.clone()

@@ -1,4 +1,5 @@
-//! The last word on sharing a result, which belongs to whoever sees it leave the service.
+//! The companion layer's approval of a result. It sees the response leave the service, after the
+//! layers outside the cache may have made it personal.
 
 use std::time::Duration;
 
@@ -6,16 +7,19 @@ use tokio::{sync::oneshot, time::timeout};
 
 use crate::reason::Reason;
 
+/// Whether the result may be shared, or else why not.
+pub(crate) type Ruling = Result<(), Reason>;
+
 /// Dropped by the flight once it has acted, so that the caller's next request finds the entry.
 pub(crate) type Receipt = oneshot::Sender<()>;
 
 /// The flight's end: its result is only for its own caller until this says otherwise.
 #[derive(Debug)]
-pub(crate) struct Approval(oneshot::Receiver<(Result<(), Reason>, Receipt)>);
+pub(crate) struct Approval(oneshot::Receiver<(Ruling, Receipt)>);
 
 /// The caller's end. If it is dropped, nothing is known, so nothing is shared.
 #[derive(Debug)]
-pub(crate) struct Approver(oneshot::Sender<(Result<(), Reason>, Receipt)>);
+pub(crate) struct Approver(oneshot::Sender<(Ruling, Receipt)>);
 
 impl Approval {
     pub(crate) fn new() -> (Self, Approver) {
@@ -28,7 +32,7 @@ impl Approval {
         let _dropped = (&mut self.0).await;
     }
 
-    pub(crate) async fn ruling(self, limit: Duration) -> (Result<(), Reason>, Option<Receipt>) {
+    pub(crate) async fn ruling(self, limit: Duration) -> (Ruling, Option<Receipt>) {
         match timeout(limit, self.0).await {
             Ok(Ok((ruling, receipt))) => (ruling, Some(receipt)),
             _ => (Err(Reason::Unseen), None),
@@ -43,7 +47,7 @@ impl Approver {
     }
 
     /// The receiver resolves once the flight has acted on it.
-    pub(crate) fn rule(self, ruling: Result<(), Reason>) -> oneshot::Receiver<()> {
+    pub(crate) fn rule(self, ruling: Ruling) -> oneshot::Receiver<()> {
         let (receipt, acted) = oneshot::channel();
         let _flight_is_gone = self.0.send((ruling, receipt));
         acted

@@ -10,24 +10,25 @@ use std::{
 };
 
 use bytes::Bytes;
-use futures::future::OptionFuture;
+use futures::{
+    FutureExt,
+    future::{BoxFuture, OptionFuture},
+};
 use http_body::Frame;
 use http_body_util::BodyExt;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use crate::group::{
-    commit::Unfinished,
-    commit::sharing::{self, Unapproved},
-    flight::Ending,
-    local::Part,
-    policy::Rules,
-    read::decide::RetryReason,
+use super::{
+    approval::{Approval, Receipt, Ruling},
+    plan::Withholding,
+    publisher::Publisher,
 };
 use crate::{
     body::{Budget, Cut, Filler, Payload, SMALL_BODY},
     entry::{Item, Share},
     error::BoxError,
-    peer::stream::Stream,
+    group::{flight::Shared, outcome::RetryReason, policy::Rules, source::gate::Permit},
+    peer::{link::Link, stream::Stream},
     reason::Reason,
     stats::{Limit, LimitCounts},
 };
@@ -59,13 +60,66 @@ fn cut_by(error: &BoxError) -> Cut {
     (ErrorKind::UnexpectedEof, "the body ended early")
 }
 
+/// Where a body comes from.
+pub(super) enum Supplier {
+    /// The permit is held until the service has sent it all. Under a lease, `owner` gets it too.
+    Service {
+        _permit: Permit,
+        owner: Option<Weak<Stream>>,
+    },
+    Owner(Arc<Link>),
+    LeaseHolder(Arc<Stream>),
+}
+
+impl Supplier {
+    pub(super) fn link(&self) -> Option<&Arc<Link>> {
+        match self {
+            Self::Service { .. } => None,
+            Self::Owner(link) => Some(link),
+            Self::LeaseHolder(stream) => Some(stream.link()),
+        }
+    }
+}
+
+/// A result that its own caller has, and that nobody else may have until the companion approves it.
+pub(super) struct Unapproved<H> {
+    shared: Shared<H>,
+    ruling: BoxFuture<'static, (Ruling, Option<Receipt>)>,
+}
+
+impl<H> Unapproved<H> {
+    pub(super) fn new(shared: Shared<H>, approval: Approval, limit: Duration) -> Self {
+        Self { shared, ruling: approval.ruling(limit).boxed() }
+    }
+
+    /// Waits for the ruling and acts on it. Returns whether the result is now shared.
+    pub(super) async fn settle<P: Rules<Head = H>>(
+        mut self,
+        publisher: &mut Publisher<P>,
+    ) -> (bool, Option<Receipt>) {
+        let (ruling, receipt) = (&mut self.ruling).await;
+        (self.obey(ruling, publisher), receipt)
+    }
+
+    fn obey<P: Rules<Head = H>>(self, ruling: Ruling, publisher: &mut Publisher<P>) -> bool {
+        publisher.count_not_stored(ruling.err().or(self.shared.provenance.reason));
+        match ruling {
+            Ok(()) => {
+                let shared = publisher.store_if_whole(self.shared);
+                publisher.publish(shared);
+            }
+            Err(reason) => publisher.withhold(Withholding::refused(reason)),
+        }
+        ruling.is_ok()
+    }
+}
+
 /// A flight whose head is known, and whose body is still arriving.
-pub(crate) struct Filling<P: Rules> {
-    pub(crate) flight: Unfinished<P>,
-    pub(crate) item: Item<P::Head>,
-    pub(crate) share: Share,
-    /// The exchange with the owner, if this node runs the load under a lease.
-    pub(crate) owner: Option<Weak<Stream>>,
+pub(super) struct Fill<P: Rules> {
+    publisher: Publisher<P>,
+    item: Item<P::Head>,
+    share: Share,
+    supplier: Option<Supplier>,
 }
 
 /// Why a body is no longer buffered.
@@ -76,35 +130,43 @@ enum Stop {
     NotKept,
 }
 
-impl<P: Rules> Filling<P> {
-    pub(crate) async fn run(
+impl<P: Rules> Fill<P> {
+    pub(super) fn new(
+        publisher: Publisher<P>,
+        item: Item<P::Head>,
+        share: Share,
+        supplier: Option<Supplier>,
+    ) -> Self {
+        Self { publisher, item, share, supplier }
+    }
+
+    pub(super) async fn run(
         mut self,
         mut source: Payload,
         filler: Filler,
         mut unapproved: Option<Unapproved<P::Head>>,
     ) {
-        // A slow body must not keep the entry that it replaces alive.
-        self.flight.had_stale |= self.flight.stale.take().is_some();
         let stop = self.buffer(&mut source, &filler, &mut unapproved).await;
-        self.flight.turn = None;
+        self.supplier = None;
         if let Stop::Ended = stop {
-            let Some(Unapproved { shared, ruling }) = unapproved else {
+            let Some(unapproved) = unapproved else {
                 self.store(&filler);
                 return filler.finish(Ok(()));
             };
             // A layer on the way out may be waiting for the whole body.
             filler.finish(Ok(()));
-            let (ruling, _receipt) = ruling.await;
-            if sharing::obey(&mut self.flight, shared, ruling) {
+            let (is_approved, _receipt) = unapproved.settle(&mut self.publisher).await;
+            if is_approved {
                 self.store(&filler);
             }
             return;
         } else if unapproved.take().is_some() {
-            self.flight.withhold(Ending::Retry(RetryReason::Unbuffered));
+            self.publisher.withhold(Withholding::of(RetryReason::Unbuffered));
         }
-        let group = &self.flight.group;
+        let group = self.publisher.group();
         let (stall, limits) = (group.settings.load_timeout, group.counters.limits.clone());
-        // A reader that tries again must not find this flight, nor an endless body keep the node.
+        // A reader that tries again must not find this flight, and an endless body must not keep
+        // the node alive.
         drop(self);
         match stop {
             Stop::Failed(why) => filler.finish(Err(why)),
@@ -118,18 +180,21 @@ impl<P: Rules> Filling<P> {
         filler: &Filler,
         unapproved: &mut Option<Unapproved<P::Head>>,
     ) -> Stop {
-        let group = self.flight.group.clone();
+        let group = self.publisher.group().clone();
         let (stall, mut length) = (group.settings.load_timeout, 0);
         let unwanted_after = group.clock.now().plus(stall);
-        let lease = (self.owner.take(), self.flight.leased_to.clone());
-        let mut unwanted = pin!(unwanted(filler, &group.local.budget, source.length(), lease));
+        let lease = match &self.supplier {
+            Some(Supplier::Service { owner, .. }) => (owner.clone(), None),
+            Some(Supplier::LeaseHolder(holder)) => (None, Some(holder.clone())),
+            Some(Supplier::Owner(_)) | None => (None, None),
+        };
+        let mut unwanted = pin!(unwanted(filler, &group.budget, source.length(), lease));
         let reason = loop {
             let ruling = OptionFuture::from(unapproved.as_mut().map(|result| &mut result.ruling));
             let next = tokio::select! {
                 biased;
                 Some((ruling, _receipt)) = ruling => {
-                    let shared = unapproved.take().map(|result| result.shared);
-                    if shared.is_some_and(|shared| sharing::obey(&mut self.flight, shared, ruling)) {
+                    if unapproved.take().is_some_and(|result| result.obey(ruling, &mut self.publisher)) {
                         continue;
                     }
                     return Stop::NotKept;
@@ -141,7 +206,7 @@ impl<P: Rules> Filling<P> {
                 Ok(Some(Ok(frame))) => frame,
                 Ok(None) => return Stop::Ended,
                 failed => {
-                    self.flight.count_loss(self.share, Reason::Failed);
+                    self.publisher.count_loss(Reason::Failed);
                     return Stop::Failed(if let Ok(Some(Err(e))) = failed {
                         cut_by(&e)
                     } else {
@@ -153,7 +218,7 @@ impl<P: Rules> Filling<P> {
             let had_room = filler.push(frame);
             if length > group.settings.max_entry {
                 group.counters.limits.add(Limit::EntrySize);
-                self.flight.remember_private();
+                self.publisher.note_private();
                 break Reason::TooLarge;
             } else if !had_room {
                 break Reason::Memory;
@@ -162,8 +227,8 @@ impl<P: Rules> Filling<P> {
             }
         };
         match reason {
-            Reason::Memory => self.flight.give_up_on_memory(self.share),
-            reason => self.flight.count_loss(self.share, reason),
+            Reason::Memory => self.publisher.give_up_on_memory(self.share),
+            reason => self.publisher.count_loss(reason),
         };
         Stop::NotKept
     }
@@ -171,29 +236,30 @@ impl<P: Rules> Filling<P> {
     /// Closes the flight if the member that sends the body seems to be gone. Its readers go on
     /// waiting, since they cannot start again, but a new read can.
     async fn next_frame(&mut self, source: &mut Payload) -> Option<Result<Frame<Bytes>, BoxError>> {
-        if let Some(link) = &self.flight.sender {
-            let source_may_be_lost = async {
+        if let Some(link) = self.supplier.as_ref().and_then(Supplier::link) {
+            let owners_source_may_be_lost = async {
                 sleep(MAX_PAUSE).await;
-                self.flight.group.node().members.next_loss().await;
+                self.publisher.group().node().members.next_loss().await;
             };
             tokio::select! {
                 biased;
                 frame = source.frame() => return frame,
                 () = link.down() => {}
-                () = source_may_be_lost, if self.flight.part != Some(Part::Owned) => {}
+                () = owners_source_may_be_lost, if matches!(self.supplier, Some(Supplier::Owner(_))) => {}
             }
-            self.flight.claim.close();
-            self.flight.sender = None;
+            self.publisher.close();
+            self.supplier = None;
         }
         source.frame().await
     }
 
     fn store(mut self, filler: &Filler) {
-        if self.flight.would_store(self.share) {
-            let body = self.flight.group.local.budget.follow(filler.content());
+        let budget = self.publisher.group().budget.clone();
+        self.publisher.store(&self.item, self.share, || {
+            let body = budget.follow(filler.content());
             filler.replace_chunks(body.content().data.clone());
-            self.flight.store(self.item, body);
-        }
+            body.into()
+        });
     }
 }
 

@@ -4,15 +4,14 @@ use std::{sync::Arc, time::Duration};
 
 use tokio::time::{Instant, sleep};
 
-use crate::group::signal::Signal;
-use crate::{removals::Watch, store::Entry};
+use crate::{removals::Watch, signal::Signal, store::Entry};
 
 /// Shared by a flight, its leader and its waiters.
 pub(crate) struct StaleFallback<H> {
     timeout: Duration,
     started: Instant,
     /// The flight's. A removal since its start may have matched the entry.
-    pub(crate) watch: Watch,
+    watch: Watch,
     offer: Signal<Option<Offer<H>>>,
 }
 
@@ -34,6 +33,10 @@ impl<H> StaleFallback<H> {
             std::mem::swap(old, &mut offer);
             old.is_some()
         });
+    }
+
+    pub(crate) fn watch(&self) -> &Watch {
+        &self.watch
     }
 
     pub(crate) fn withdraw(&self) {

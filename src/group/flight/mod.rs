@@ -13,19 +13,19 @@ use std::{
 
 use tokio::{sync::Notify, time::Instant};
 
-use crate::group::{
-    flight::fallback::StaleFallback,
-    read::decide::{RetryReason, Upstream},
-};
+use self::fallback::StaleFallback;
+use super::outcome::RetryReason;
 use crate::{
     body::{Content, Fill, Payload},
     entry::{Answer, Item, Outage, Provenance, Share},
     error::Fault,
     peer::message::Want,
     removals::{Hashes, Sequence, Watch},
+    signal::wait_until,
 };
 
-/// A client's next try can arrive this long before the news that it gave up the last.
+/// A client's retry can arrive before its first request is seen to disconnect. Waiters that joined
+/// this recently do not keep a hung load open.
 const RETRY_LEAD: Duration = Duration::from_millis(250);
 
 /// How a flight ended, for its waiters.
@@ -74,6 +74,19 @@ pub(crate) struct Ended<H> {
     pub(crate) lost_a_tag: bool,
 }
 
+/// Where a flight goes for its result.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Upstream {
+    /// To the member with this run.
+    Ask(u64),
+    /// As the owner: to the tiers, and then the service.
+    Own,
+    /// As the owner, but to the tiers alone, because the source has asked for this pause.
+    Tiers(Outage),
+    /// Straight to the service.
+    Direct,
+}
+
 /// What a flight is for.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Purpose {
@@ -84,7 +97,7 @@ pub(crate) struct Purpose {
 }
 
 impl Purpose {
-    /// Whether one lane has no use for both flights.
+    /// Whether one coalescing key has no use for both flights.
     pub(crate) fn is_like(&self, other: &Self) -> bool {
         match (self.upstream, other.upstream) {
             (Upstream::Ask(_), Upstream::Ask(_)) => self.want == other.want,
@@ -173,7 +186,8 @@ impl<H> Flight<H> {
         Waiter { flight: self.clone(), number, is_early, is_newer: began > self.watch.start }
     }
 
-    /// Later waiters do not count, or a steady trickle would keep a hung load open.
+    /// Registers a caller for whose sake a slow load stays open. Those who come after the first has
+    /// given up get `None`, or a steady trickle of them would keep a hung load open for ever.
     pub(crate) fn interest(self: &Arc<Self>) -> Option<Interest<H>> {
         (!self.has_lost_one.load(SeqCst)).then(|| {
             self.interested.fetch_add(1, SeqCst);
@@ -192,16 +206,10 @@ impl<H> Flight<H> {
     }
 
     async fn until<T>(&self, reached: impl Fn() -> Option<T>) -> T {
-        loop {
-            let woken = self.wake.notified();
-            if let Some(reached) = reached() {
-                return reached;
-            }
-            woken.await;
-        }
+        wait_until(&self.wake, reached).await
     }
 
-    /// Sends the waiters round again, while the load goes on.
+    /// Makes the waiters try again, while the load goes on.
     pub(crate) fn release_waiters(&self) {
         let ending = Ending::Retry(RetryReason::Missed);
         self.end(Ended { ending, tags: Hashes::new(), lost_a_tag: false });

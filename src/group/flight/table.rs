@@ -9,23 +9,22 @@ use parking_lot::MutexGuard;
 use smallvec::SmallVec;
 use tokio::sync::Notify;
 
-use crate::group::{
-    flight::fallback::StaleFallback,
-    flight::{Ended, Ending, Flight, Purpose},
-    source::flight_limit::FlightPermit,
-};
+use super::{Ended, Ending, Flight, Purpose, fallback::StaleFallback};
 use crate::{
     body::Charge,
     entry::{Tags, Target},
     error::Failure,
+    group::source::{context::LoadKind, flight_limit::FlightPermit},
     removals::{
         Bringing, ByHash, Cause, HashedKey, Hashes, Hashing, Removal, Removals, Sequence, Validity,
         Watch,
     },
+    signal::wait_until,
     sync::{Mutex, RwLock},
 };
 
-/// The hashes of lanes, the most specific first.
+/// The hashes under which reads look for a flight, the most specific first. Each is made from the key,
+/// the variant and the state of the read.
 pub(crate) type CoalescingKeys = SmallVec<[u64; 3]>;
 pub(crate) type Candidates<H> = SmallVec<[Arc<Flight<H>>; 2]>;
 
@@ -41,7 +40,7 @@ pub(crate) struct Flights<H> {
 struct Table<H> {
     removals: Removals,
     removals_charge: Charge,
-    /// By lane. A lane has one flight for each [`Purpose`] at most, and a flight may be in several.
+    /// By coalescing key. Each has one flight for each [`Purpose`] at most, and a flight may be under several.
     open: ByHash<SmallVec<[Arc<Flight<H>>; 1]>>,
     shared: usize,
 }
@@ -55,7 +54,7 @@ impl<H> Table<H> {
                 || self.removals.check(flight.watch(), tags) == Validity::Current)
     }
 
-    /// Says whether the flight is now in the lane. Unless it `insists`, it yields to an open one.
+    /// Returns whether the flight is now under that key. Unless it `insists`, it yields to an open one.
     fn file(&mut self, coalescing_key: u64, flight: &Arc<Flight<H>>, insists: bool) -> bool {
         let is_like = |other: &Arc<Flight<H>>| other.purpose().is_like(&flight.purpose());
         let rival =
@@ -111,7 +110,7 @@ impl<H> Flights<H> {
     pub(crate) fn is_fallback_current(&self, fallback: &StaleFallback<H>, tags: &Tags) -> bool {
         let tags = self.hashing.tags(tags);
         // In this order: the removals are only kept for as long as the flight runs.
-        self.table.lock().removals.check(&fallback.watch, &tags) == Validity::Current
+        self.table.lock().removals.check(fallback.watch(), &tags) == Validity::Current
             && fallback.is_offered()
     }
 
@@ -130,13 +129,7 @@ impl<H> Flights<H> {
 
     /// Resolves once no flight that others can join is running.
     pub(crate) async fn drained(&self) {
-        loop {
-            let drained = self.drained.notified();
-            if self.table.lock().shared == 0 {
-                return;
-            }
-            drained.await;
-        }
+        wait_until(&self.drained, || (self.table.lock().shared == 0).then_some(())).await;
     }
 }
 
@@ -151,7 +144,7 @@ impl<H> Locked<'_, H> {
         self.table.removals.position()
     }
 
-    /// The flights in `keys` that a read which began at `began` could join.
+    /// The flights under `keys` that a read which began at `began` could join.
     pub(crate) fn open(&self, key: &HashedKey, keys: &[u64], began: Sequence) -> Candidates<H> {
         let filed =
             keys.iter().filter_map(|coalescing_key| self.table.open.get(coalescing_key)).flatten();
@@ -164,20 +157,20 @@ impl<H> Locked<'_, H> {
         mut self,
         key: HashedKey,
         bringing: Bringing,
-        slot: Option<FlightPermit>,
+        permit: Option<FlightPermit>,
     ) -> Claim<H> {
         let watch = self.table.removals.start(key, bringing);
         let (flights, fallback) = (self.flights.clone(), self.flights.fallback(&watch));
-        Claim { flights, watch, flight: None, keys: CoalescingKeys::new(), slot, fallback }
+        Claim { flights, watch, flight: None, keys: CoalescingKeys::new(), permit, fallback }
     }
 
-    /// A flight in the first of `keys`, and in those of the others that have none.
+    /// A flight under the first of `keys`, and under those of the others that have none.
     pub(crate) fn start(
         mut self,
         key: HashedKey,
         purpose: Purpose,
         mut keys: CoalescingKeys,
-        slot: Option<FlightPermit>,
+        permit: Option<FlightPermit>,
     ) -> Claim<H> {
         let watch = self.table.removals.start(key, Bringing::Load);
         let (fallback, own_key) = (self.flights.fallback(&watch), keys.first().copied());
@@ -186,7 +179,7 @@ impl<H> Locked<'_, H> {
             self.table.file(*coalescing_key, &flight, Some(*coalescing_key) == own_key)
         });
         self.table.shared += 1;
-        Claim { flights: self.flights.clone(), watch, flight: Some(flight), keys, slot, fallback }
+        Claim { flights: self.flights.clone(), watch, flight: Some(flight), keys, permit, fallback }
     }
 }
 
@@ -210,7 +203,7 @@ pub(crate) struct Claim<H> {
     watch: Watch,
     flight: Option<Arc<Flight<H>>>,
     keys: CoalescingKeys,
-    slot: Option<FlightPermit>,
+    permit: Option<FlightPermit>,
     fallback: Option<Arc<StaleFallback<H>>>,
 }
 
@@ -224,9 +217,8 @@ impl<H> Claim<H> {
         self.flight.as_ref()
     }
 
-    /// Zero if nobody can join it.
-    pub(crate) fn flight_id(&self) -> usize {
-        self.flight.as_deref().map_or(0, Flight::id)
+    pub(crate) fn load_kind(&self) -> LoadKind {
+        self.flight.as_deref().map_or(LoadKind::Alone, |flight| LoadKind::Shared(flight.id()))
     }
 
     /// `None` unless the group has a soft timeout.
@@ -234,8 +226,8 @@ impl<H> Claim<H> {
         self.fallback.as_ref()
     }
 
-    pub(crate) fn has_slot(&self) -> bool {
-        self.slot.is_some()
+    pub(crate) fn has_permit(&self) -> bool {
+        self.permit.is_some()
     }
 
     pub(crate) fn waiters(&self) -> usize {
@@ -246,7 +238,7 @@ impl<H> Claim<H> {
         self.flight.iter().for_each(|flight| flight.close());
     }
 
-    /// Lets reads find the flight in one more lane, now that its variant is known.
+    /// Lets reads find the flight under one more key, now that its variant is known.
     pub(crate) fn add_key(&mut self, coalescing_key: u64) {
         if let Some(flight) = self.flight.as_ref().filter(|_| !self.keys.contains(&coalescing_key))
             && self.flights.table.lock().file(coalescing_key, flight, false)

@@ -1,128 +1,62 @@
-//! Shuttle runs the real flights, removals and store under thousands of schedules.
+//! Shuttle runs the real read loop, flights, removals and store under thousands of schedules.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
+use std::{
+    convert::Infallible,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
+    },
 };
 
-use bytes::Bytes;
 use shuttle::{future::block_on, thread};
 
-use crate::group::{
-    flight::table::{Claim, CoalescingKeys},
-    flight::{Ending, Purpose, Shared, SharedBody, Waiter},
-    local::{Local, Part},
-    policy::Rules,
-    read::decide::{RetryReason, Upstream},
-    settings::Settings,
-};
 use crate::{
-    BoxError,
-    body::Content,
-    entry::{Effect, Item, Share, Target},
-    peer::message::Want,
-    removals::Bringing,
+    Cluster, ClusterCacheLayer,
+    entry::Target,
     sync::explore,
-    time::{Clock, Lifetime, Tick},
+    value::{Cache, Loaded, Text},
 };
 
-/// Values are the version of the source that they were loaded from.
-struct Versions;
-
-impl Rules for Versions {
-    type Head = usize;
-    type Query = ();
-    type Variant = ();
-
-    fn for_store(&self, head: &usize, _: &Content) -> Option<(usize, usize)> {
-        Some((*head, 0))
-    }
-
-    fn encode_query(&self, (): &()) -> Bytes {
-        Bytes::new()
-    }
-
-    fn decode_query(&self, _: Bytes) -> Result<(), BoxError> {
-        Ok(())
-    }
-
-    fn encode_head(&self, _: &usize, _: Tick) -> Result<Bytes, BoxError> {
-        Err("there are no peers".into())
-    }
-
-    fn decode_head(&self, _: Bytes, _: Tick) -> Result<usize, BoxError> {
-        Err("there are no peers".into())
-    }
+/// A value is the version of the source that it was loaded from.
+struct World {
+    cache: Cache<String, String>,
+    source: Arc<Source>,
+    is_removed: AtomicBool,
 }
 
-struct World {
-    local: Local<Versions>,
-    source: AtomicUsize,
-    removed: AtomicBool,
+#[derive(Default)]
+struct Source {
+    version: AtomicUsize,
     loads: AtomicUsize,
 }
 
-fn item(version: usize) -> Item<usize> {
-    Item { head: version, life: Lifetime::until(Tick::NEVER), tags: ["tag"].into_iter().collect() }
+fn value(version: usize) -> Loaded<String> {
+    Loaded::new(version.to_string()).tag("tag")
 }
 
 impl World {
     fn new() -> Arc<Self> {
-        let settings = Settings { sweep_interval: None, ..Settings::default() }.resolve().unwrap();
-        let (source, removed, loads) = Default::default();
-        let local = Local::new(&settings, Clock::new(), Arc::default(), Default::default(), None);
-        Arc::new(Self { local, source, removed, loads })
+        let (cluster, source) = (Cluster::builder("n").build().unwrap(), Arc::<Source>::default());
+        let layer = ClusterCacheLayer::values(&cluster, "g", Text).sweep_interval(None);
+        let loaded = source.clone();
+        let cache = layer.build().unwrap().load_with_clone(async move |_| {
+            loaded.loads.fetch_add(1, SeqCst);
+            Ok::<_, Infallible>(value(loaded.version.load(SeqCst)))
+        });
+        Arc::new(Self { cache, source, is_removed: false.into() })
     }
 
     fn stored(&self) -> Option<usize> {
-        self.local.find(&Versions, b"key", &(), Tick::ZERO).entry.map(|(entry, _)| entry.item.head)
+        let entry = self.cache.group.store.variants(b"key").pop()?;
+        entry.item.head.as_ref()?.parse().ok()
     }
 
-    #[allow(clippy::result_large_err, reason = "neither is an error")]
-    fn join_or_start(&self) -> Result<Waiter<usize>, Claim<usize>> {
-        let (key, flights) = (self.local.hash("key".into()), self.local.flights.lock());
-        let began = flights.position();
-        if let Some(flight) = flights.open(&key, &[1], began).first() {
-            return Ok(flight.join(began));
-        }
-        let purpose = Purpose { upstream: Upstream::Own, want: Want::Read, credentials: 0 };
-        Err(flights.start(key, purpose, CoalescingKeys::from_slice(&[1]), None))
-    }
-
-    /// The same steps, in the same order, as `read.rs` and `ending.rs`.
     fn read(&self) -> usize {
-        loop {
-            if let Some(version) = self.stored() {
-                return version;
-            }
-            match self.join_or_start() {
-                Ok(waiter) => match block_on(waiter.ending()) {
-                    Ending::Shared(shared) if !waiter.is_overtaken() => return shared.item.head,
-                    _ => {}
-                },
-                Err(claim) if self.stored().is_some() => {
-                    claim.end(Ending::Retry(RetryReason::Missed))
-                }
-                Err(claim) => return self.load(&claim),
-            }
-        }
-    }
-
-    fn load(&self, claim: &Claim<usize>) -> usize {
-        self.loads.fetch_add(1, SeqCst);
-        let item = item(self.source.load(SeqCst));
-        let _overtaken =
-            self.local.keep(&Versions, claim, item.clone(), Default::default(), Part::Owned);
-        let (body, provenance) = (SharedBody::Whole(Content::default()), Default::default());
-        let shared =
-            Shared { item: item.clone(), share: Share::Store, provenance, body, outage: None };
-        claim.end(Ending::Shared(shared));
-        item.head
+        block_on(self.cache.get("key")).unwrap().parse().unwrap()
     }
 
     fn set(&self, version: usize) {
-        let claim = self.local.claim("key".into(), Bringing::Set);
-        block_on(self.local.replace(&Versions, &claim, || Some(item(version))));
+        block_on(self.cache.set("key", value(version))).unwrap();
     }
 
     fn spawn(
@@ -135,8 +69,8 @@ impl World {
 
     fn finish(&self, threads: impl IntoIterator<Item = thread::JoinHandle<()>>) {
         threads.into_iter().for_each(|thread| thread.join().unwrap());
-        assert!(self.local.flights.is_idle());
-        assert_eq!(self.local.budget.held(), 0);
+        assert!(self.cache.group.flights.is_idle());
+        assert_eq!(self.cache.group.budget.held(), 0);
     }
 }
 
@@ -145,7 +79,7 @@ fn concurrent_reads_load_once() {
     explore(|| {
         let world = World::new();
         world.finish([(); 3].map(|()| world.spawn(|world| _ = world.read())));
-        assert_eq!(world.loads.load(SeqCst), 1);
+        assert_eq!(world.source.loads.load(SeqCst), 1);
     });
 }
 
@@ -156,13 +90,13 @@ fn no_read_that_begins_after_a_removal_sees_what_it_removed() {
         explore(move || {
             let (world, target) = (World::new(), target.clone());
             let read = |world: &World| {
-                let least = usize::from(world.removed.load(SeqCst));
+                let least = usize::from(world.is_removed.load(SeqCst));
                 assert!(world.read() >= least);
             };
             let writer = world.spawn(move |world| {
-                world.source.store(1, SeqCst);
-                block_on(world.local.invalidate(&[target], Effect::Remove));
-                world.removed.store(true, SeqCst);
+                world.source.version.store(1, SeqCst);
+                block_on(world.cache.invalidate(vec![target])).unwrap();
+                world.is_removed.store(true, SeqCst);
                 read(world);
             });
             world.finish([world.spawn(read), writer, world.spawn(read)]);

@@ -1,50 +1,59 @@
-//! The read path: the loop that carries out what [`decide`](super::decide) says.
+//! The read path: the loop that carries out what [`decide`] says.
 //!
 //! 1. The policy has made a key, and [`Group::hit`] found no fresh entry for it.
-//! 2. The read looks in the store, and then at the open flights, and takes the next [`Step`].
-//! 3. If it leads a flight, `lead.rs` gets the result and `result.rs` shares and stores it. If it
-//!    waits for one, [`judge`] says whether the result is for it.
+//! 2. The read looks in memory, and then at the open flights, and takes the next [`Step`].
+//! 3. If it leads a flight, `lead.rs` fetches the result and commits it. If it waits for one,
+//!    `waiting.rs` says whether the result is for it.
 //! 4. After a [`RetryReason`] it goes round again, in the state that [`Read::after`] gives.
 
 pub(super) mod decide;
 #[cfg(test)]
 mod interleavings;
-pub(super) mod waiting;
+mod lead;
+mod waiting;
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
 use smallvec::SmallVec;
 use tokio::time::timeout;
 
-use crate::group::{
+use self::{
+    decide::{Coalescing, CoalescingScope, Known, Open, Owner, Read, Step},
+    lead::{Course, lead},
+    waiting::{in_background, take_result, wait_for},
+};
+use super::{
     Group,
-    commit::Unfinished,
-    fetch::Leader,
-    fetch::service::running,
-    flight::fallback::StaleFallback,
-    flight::table::{Claim, CoalescingKeys},
-    flight::{Ending, Purpose, Waiter},
-    local::{Found, Part},
-    outcome::{Asker, Outcome, Requester, Unanswered},
-    policy::{Fit, Load, Rules},
-    read::decide::{
-        Coalescing, CoalescingScope, Known, Offer, Open, Owner, Read, RetryReason, Step, Upstream,
-        judge,
+    flight::{
+        Ending, Purpose, Upstream, Waiter,
+        fallback::StaleFallback,
+        table::{Claim, CoalescingKeys},
     },
-    read::waiting::{in_background, wait_for},
-    source::flight_limit::FlightPermit,
+    leader::Leader,
+    memory::{Found, Placement},
+    outcome::{Outcome, RetryReason, Unanswered},
+    policy::Rules,
+    requester::{Asker, Requester},
+    source::{
+        batch::Batchable,
+        context::{LoadContext, LoadKind},
+        flight_limit::FlightPermit,
+        gate::Applicant,
+        load::{Load, Stale},
+    },
+    stale,
 };
 use crate::{
     cluster::{self, Session},
-    entry::{Answer, Provenance, Share},
+    entry::{Answer, Share},
     error::Failure,
     peer::message::Want,
     reason::Reason,
     removals::{Bringing, HashedKey, Sequence},
     stats::{Count, Limit},
-    store::Entry,
+    store::{Entry, Variants},
     time::{Standing, Tick},
 };
 
@@ -58,7 +67,7 @@ impl<P: Rules> Group<P> {
         mut answer: impl FnMut(&Entry<P::Head>) -> Option<R>,
     ) -> Option<R> {
         let (answer, is_hot) =
-            self.local.store.read(key, |entry| Some((answer(entry)?, entry.is_hot())))?;
+            self.store.read(key, |entry| Some((answer(entry)?, entry.is_hot())))?;
         self.counters.hit(is_hot);
         Some(answer)
     }
@@ -72,29 +81,24 @@ impl<P: Rules> Group<P> {
         read: Read,
     ) -> Outcome<P, L::Error> {
         self.node().members.settle().await;
+        let load = self.gate.current_load();
         // A batch may hold the very key that it reads, or wait for another batch that does.
-        let load = running().filter(|load| load.source_limit == self.source_limit.id());
-        let read = if load.as_ref().is_some_and(|load| load.is_batch) {
-            read.alone_from_the_start()
-        } else {
-            read
-        };
+        let is_in_batch = load.as_ref().is_some_and(|load| load.kind == LoadKind::Batch);
+        let read = if is_in_batch { read.alone_from_the_start() } else { read };
         let mut reading = Reading {
             group: self,
-            key: self.local.hash(key),
+            key: self.flights.hashing().key(key),
             query,
             requester,
             deadline: self.clock.now().plus(self.settings.max_waiting()),
             began: None,
             last_head: None,
-            slot: None,
+            permit: None,
             is_counted: !read.is_counted(),
-            owes_refresh: false,
+            must_refresh: false,
         };
-        match load.and_then(|load| load.turn) {
-            Some(turn) => {
-                Box::pin(self.source_limit.lend(&turn, reading.run_and_refresh(read))).await
-            }
+        match load {
+            Some(load) => Box::pin(self.gate.nested(&load, reading.run_and_refresh(read))).await,
             None => reading.run_and_refresh(read).await,
         }
     }
@@ -112,11 +116,11 @@ struct Reading<'a, P: Rules, L> {
     began: Option<Sequence>,
     /// The last result that it waited for, which shows how the key varies.
     last_head: Option<P::Head>,
-    /// The slot that it queued for.
-    slot: Option<FlightPermit>,
+    /// The flight permit that it queued for.
+    permit: Option<FlightPermit>,
     is_counted: bool,
-    /// It found an entry that is due for a refresh, which cannot run in the background.
-    owes_refresh: bool,
+    /// It found an entry that is due for a refresh, and its load cannot run in the background.
+    must_refresh: bool,
 }
 
 /// A [`Step`], with the place in a flight that was taken for it.
@@ -129,10 +133,10 @@ enum Taken<H> {
 impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
     async fn run_and_refresh(&mut self, read: Read) -> Outcome<P, L::Error> {
         let outcome = self.run(read).await;
-        if !self.owes_refresh {
+        if !self.must_refresh {
             return outcome;
         }
-        // The stale entry is only this caller's fallback: everyone else gets it at once.
+        // Everyone else gets the stale entry at once. This caller only gets it if the refresh fails.
         let (group, query, patience) = (self.group, self.query.clone(), self.requester.patience());
         let refreshed = Box::pin(timeout(patience, self.run(Read::new(Want::Refresh)))).await;
         let is_good = |answer: &Answer<_>| {
@@ -167,56 +171,42 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
         if let Requester::Peer(asker) = &self.requester { Some(asker.clone()) } else { None }
     }
 
+    /// The entries in memory that the read may use.
+    fn variants(&self, read: &Read) -> Variants<P::Head> {
+        if read.is_uncached() {
+            Variants::new()
+        } else {
+            self.group.store.variants(&self.key.bytes)
+        }
+    }
+
     /// `None` if the read must decide again.
     async fn step(&mut self, read: &Read) -> Option<Outcome<P, L::Error>> {
         let (group, now) = (self.group, self.group.clock.now());
-        let found = group.local.find(&group.policy, &self.key.bytes, &self.query, now);
+        let found = Found::among(self.variants(read), &group.policy, &self.query, now);
         let (owner, session) = self.owner(read);
         let step = match self.decide(read, &found, owner, now)? {
             Taken::Waiter(waiter) => {
                 drop(found);
-                self.count(Count::Miss);
-                group.leave_batch(&self.query);
-                let interest = read.is_urgent().then(|| waiter.flight().interest()).flatten();
-                let fallback = self.fallback(read, waiter.flight().fallback().cloned(), false);
-                if let Err(stale) =
-                    wait_for(waiter.ending(), interest, self.asker(), fallback).await
-                {
-                    return Some(Ok(stale));
-                }
-                let outcome = self.wait(&waiter).await;
-                let is_last = waiter.is_last();
-                drop(waiter);
-                if !is_last && outcome.as_ref().is_err_and(|why| why.outage().is_some()) {
-                    // The next probe comes from the back: those at the front may be one client's.
-                    tokio::task::yield_now().await;
-                }
-                return Some(self.refresh_if_due(read, outcome));
+                return Some(self.wait(read, waiter).await);
             }
             Taken::Claim(claim, upstream, coalescing) => {
-                let interest = claim.flight().filter(|_| read.is_urgent());
-                let (interest, asker) = (interest.and_then(|f| f.interest()), self.asker());
-                let fallback = claim.fallback().filter(|_| !self.requester.needs_caller()).cloned();
-                let fallback = self.fallback(read, fallback, asker.is_some());
-                let leader = self.lead(read, claim, upstream, coalescing, found, owner)?;
-                let requester = std::mem::replace(&mut self.requester, Requester::Spent);
-                let mut run =
-                    Box::pin(leader.run(read.clone(), upstream, coalescing, session, requester));
-                let outcome;
-                (outcome, self.requester) = match wait_for(&mut run, interest, asker, fallback)
-                    .await
-                {
-                    Ok(ended) => ended,
-                    Err(stale) => {
-                        // Its caller was the only bound on a load that nobody else waits for.
-                        let run = timeout(group.settings.max_load(), run);
-                        let run =
-                            async { run.await.map_or(Err(Unanswered::Absent), |ended| ended.0) };
-                        in_background(group.clone(), run);
-                        return Some(Ok(stale));
-                    }
+                let stale = self.stale_after_claim(read, &claim, coalescing, found)?;
+                // A copy must be of what the owner has, or members would give different answers.
+                let placement = match (owner, upstream) {
+                    (Owner::Me, _) => Some(Placement::OWNED),
+                    (_, Upstream::Ask(_)) if read.keeps_copy() => Some(Placement::Hot),
+                    _ => None,
                 };
-                return Some(self.refresh_if_due(read, outcome));
+                let course = Course {
+                    read: read.clone(),
+                    upstream,
+                    coalescing,
+                    owner: session,
+                    placement,
+                    stale,
+                };
+                return Some(self.lead(read, claim, course).await);
             }
             Taken::Other(step) => step,
         };
@@ -225,14 +215,13 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
                 return Some(Ok(self.answer(entry, *standing)));
             }
             (Step::ServeStale, Some((entry, _))) => {
-                group.counters.limits.add(Limit::BackOff);
                 self.use_entry(entry);
-                return Some(Ok(entry.answer(Share::Fallback)));
+                return Some(Ok(stale::answer(group, entry, stale::Cause::BackOff)));
             }
             _ => drop(found),
         }
         self.count(Count::Miss);
-        group.leave_batch(&self.query);
+        self.query.leave_batch();
         match step {
             Step::AwaitOwner => {
                 let lost = read.lost_owners().unwrap_or_default();
@@ -240,9 +229,9 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
                 None
             }
             Step::Queue => {
-                let queue = timeout(group.settings.load_timeout, group.local.flight_limit.queue());
-                self.slot = Box::pin(queue).await.ok().flatten();
-                self.slot.is_none().then(|| self.refuse(Failure::TooManyLoads))
+                let queue = timeout(group.settings.load_timeout, group.gate.flights().queue());
+                self.permit = Box::pin(queue).await.ok().flatten();
+                self.permit.is_none().then(|| self.refuse(Failure::TooManyLoads))
             }
             Step::Refuse(failure) => Some(self.refuse(failure)),
             Step::HoldOff(outage) => {
@@ -267,8 +256,8 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
         }
     }
 
-    /// Decides under the flights' lock, and joins or starts a flight before it lets go. `None` if
-    /// another read took the last slot meanwhile.
+    /// Decides under the flights' lock, and joins or starts a flight before releasing it. `None` if
+    /// another read took the last flight permit meanwhile.
     fn decide(
         &mut self,
         read: &Read,
@@ -276,53 +265,50 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
         owner: Owner,
         now: Tick,
     ) -> Option<Taken<P::Head>> {
-        let Group { local, policy, settings, .. } = &**self.group;
-        let (credentials, running) = (policy.credentials(&self.query), running());
-        let (keys, looked_in) = self.keys(read.coalescing_key(), found);
-        // A node that has shut down hears of no removal, so it must not even share a flight.
-        let is_private = local.private_keys.contains(self.key.hash, credentials, now)
-            || self.group.node().is_closed();
-        let caller = || self.group.caller(&self.key, &self.query, &found.variant);
-        let back_off = local.back_offs.find(self.key.hash, now, caller);
-        let is_usable_on_error = found
-            .entry
-            .as_ref()
-            .is_some_and(|(entry, _)| policy.is_usable_on_error(&self.query, &entry.item, now));
-        let slot = self.slot.take();
+        let (group, query) = (&**self.group, &*self.query);
+        let (credentials, load) = (group.policy.credentials(query), LoadContext::current());
+        let (keys, looked_in) = self.coalescing_keys(read, found);
+        let stale = found.entry.as_ref().map(|(entry, _)| &**entry);
+        let known = Known {
+            entry: found.entry.as_ref().map(|(_, standing)| *standing),
+            is_usable_on_error: stale.is_some_and(|entry| stale::is_usable(group, query, entry)),
+            back_off: group.gate.back_off(&Applicant { group, key: &self.key, query, stale }, now),
+            is_private: group.predictor.is_private(self.key.hash, credentials, now),
+            is_closed: group.node().is_closed(),
+            owner,
+            flights: &[],
+            has_permit: false,
+            is_nested: load.is_some(),
+            is_overdue: now >= self.deadline,
+        };
+        let (permit, limit) = (self.permit.take(), group.gate.flights());
 
-        let flights = local.flights.lock();
+        let flights = group.flights.lock();
         let began = *self.began.get_or_insert(flights.position());
         let candidates = flights.open(&self.key, &keys[..looked_in], began);
         let open = candidates.iter().map(|flight| Open {
             upstream: flight.purpose().upstream,
             want: flight.purpose().want,
             has_same_credentials: flight.purpose().credentials == credentials,
-            is_full: flight.waiters() >= settings.max_waiters,
-            is_waiting_for_read: running.as_ref().is_some_and(|load| load.flight == flight.id()),
+            is_full: flight.waiters() >= group.settings.max_waiters,
+            is_waiting_for_read: load
+                .as_ref()
+                .is_some_and(|load| load.kind == LoadKind::Shared(flight.id())),
         });
-        let step = read.next_step(&Known {
-            entry: found.entry.as_ref().map(|(_, standing)| *standing),
-            is_usable_on_error,
-            back_off,
-            is_private,
-            owner,
-            flights: &open.collect::<SmallVec<[_; 2]>>(),
-            has_slot: slot.is_some() || local.flight_limit.has_free(read.is_released()),
-            is_nested: running.is_some(),
-            is_overdue: now >= self.deadline,
-        });
-        let taken = match step {
+        let open: SmallVec<[_; 2]> = open.collect();
+        let has_permit = permit.is_some() || limit.has_free(read.is_released());
+        let taken = match read.next_step(&Known { flights: &open, has_permit, ..known }) {
             Step::Wait(index) => candidates.get(index).map(|f| Taken::Waiter(f.join(began))),
-            Step::Lead { upstream, coalescing, takes_slot } => {
-                let take = || local.flight_limit.take(read.is_released());
-                let slot = slot.or_else(|| takes_slot.then(take).flatten());
+            Step::Lead { upstream, coalescing, takes_permit } => {
+                let permit =
+                    permit.or_else(|| takes_permit.then(|| limit.take(read.is_released()))?);
                 let (key, purpose) =
                     (self.key.clone(), Purpose { upstream, want: read.want(), credentials });
                 let claim = match coalescing {
-                    _ if takes_slot && slot.is_none() => return None,
-                    Coalescing::Shared => flights.start(key, purpose, keys, slot),
+                    _ if takes_permit && permit.is_none() => return None,
+                    Coalescing::Shared => flights.start(key, purpose, keys, permit),
                     Coalescing::AloneHere | Coalescing::Alone => {
-                        flights.claim(key, Bringing::Load, slot)
+                        flights.claim(key, Bringing::Load, permit)
                     }
                 };
                 return Some(Taken::Claim(claim, upstream, coalescing));
@@ -333,15 +319,15 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
         taken
     }
 
-    /// The lanes that a flight of this read would be in, and how many of them the read looks in.
-    /// The later ones are for reads that know less about the key than this one.
-    fn keys(&self, coalescing_key: CoalescingScope, found: &Found<P>) -> (CoalescingKeys, usize) {
+    /// The keys that a flight of this read would be filed under, and how many of them the read looks
+    /// under. The later ones are for reads that know less about how the key varies than this one.
+    fn coalescing_keys(&self, read: &Read, found: &Found<P>) -> (CoalescingKeys, usize) {
         let (group, policy, query) = (self.group, &self.group.policy, &*self.query);
         let learnt = self.last_head.as_ref().map(|head| policy.variant_for(query, Some(head)));
         let known = group.coalescing_key(&self.key, learnt.as_ref().unwrap_or(&found.variant));
         let narrow =
-            || group.local.flights.hashing().of((known, coalescing_key, policy.credentials(query)));
-        let mut keys = match coalescing_key {
+            || group.hash((known, read.scope(), read.is_uncached(), policy.credentials(query)));
+        let mut keys = match read.scope() {
             CoalescingScope::Probe(_) | CoalescingScope::Failing(_) => {
                 return (CoalescingKeys::from_slice(&[narrow()]), 1);
             }
@@ -368,120 +354,112 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
     }
 
     fn use_entry(&mut self, entry: &Entry<P::Head>) {
-        self.group.local.store.count_use(entry);
+        self.group.store.count_use(entry);
         self.count(if entry.is_hot() { Count::HotHit } else { Count::MainHit });
     }
 
     /// Gives the stale entry once a flight has outlasted the soft timeout, if this read may have it.
-    fn fallback(
+    fn soft_timeout(
         &self,
         read: &Read,
-        fallback: Option<Arc<StaleFallback<P::Head>>>,
+        fallback: Option<&Arc<StaleFallback<P::Head>>>,
         is_asker: bool,
     ) -> Option<BoxFuture<'static, Option<Answer<P::Head>>>> {
-        let fallback = fallback.filter(|_| read.want() == Want::Read)?;
-        let (group, query) = (self.group.clone(), self.query.clone());
-        Some(Box::pin(async move {
-            let (offered, Group { local, policy, .. }) = (fallback.due(is_asker).await, &*group);
-            let (now, head) = (group.clock.now(), &offered.item.head);
-            let suits = policy.fit(&query, &policy.variant_for(&query, Some(head)), head)
-                == Fit::Yes
-                && local.flights.is_fallback_current(&fallback, &offered.item.tags);
-            // After a soft removal, or for another variant, the store may still have one.
-            let stored =
-                || Some(local.find(policy, &fallback.watch.key.bytes, &query, now).entry?.0);
-            let entry = suits.then_some(offered).or_else(stored);
-            let entry =
-                entry.filter(|entry| policy.is_usable_on_error(&query, &entry.item, now))?;
-            group.counters.limits.add(Limit::SoftTimeout);
-            let provenance = Provenance { loaded: true, stale: true, ..Provenance::default() };
-            Some(Answer { provenance, ..entry.answer(Share::Fallback) })
-        }))
+        let fallback = fallback.filter(|_| read.want() == Want::Read)?.clone();
+        Some(Box::pin(stale::after_soft_timeout(
+            self.group.clone(),
+            self.query.clone(),
+            fallback,
+            is_asker,
+        )))
     }
 
-    async fn wait(&mut self, waiter: &Waiter<P::Head>) -> Outcome<P, L::Error> {
-        let (group, policy, query) = (self.group, &self.group.policy, &*self.query);
-        let shared = match waiter.ending().await {
-            Ending::Shared(shared) => shared,
-            Ending::Failed(fault) => {
-                group.counters.add(Count::Coalesced);
-                return Err(fault.clone().into());
-            }
-            Ending::Retry(reason) => {
-                let leaders = waiter.flight().purpose().credentials;
-                return Err(reason.for_waiter(leaders, policy.credentials(query)).into());
-            }
+    async fn wait(&mut self, read: &Read, waiter: Waiter<P::Head>) -> Outcome<P, L::Error> {
+        self.count(Count::Miss);
+        self.query.leave_batch();
+        let interest = read.is_urgent().then(|| waiter.flight().interest()).flatten();
+        let soft_timeout = self.soft_timeout(read, waiter.flight().fallback(), false);
+        let ending = match wait_for(waiter.ending(), interest, self.asker(), soft_timeout).await {
+            Ok(ending) => ending,
+            Err(stale) => return Ok(stale),
         };
-        let (item, mut now) = (&shared.item, group.clock.now());
-        if waiter.is_early() && shared.provenance.loaded {
-            // A load may take longer than its result lives. Those who waited for it still share.
-            now = now.min(item.life.expires.minus(Duration::from_nanos(1)));
+        let outcome = take_result(self.group, &self.query, &waiter, ending);
+        if let (Ending::Shared(shared), Err(Unanswered::Retry(RetryReason::OtherVariant))) =
+            (ending, &outcome)
+        {
+            self.last_head = Some(shared.item.head.clone());
         }
-        let verdict = judge(Offer {
-            share: shared.share,
-            fit: policy.fit(query, &policy.variant_for(query, Some(&item.head)), &item.head),
-            standing: policy.standing(query, item, now),
-            has_expired: item.life.expires <= now,
-            is_usable_on_error: policy.is_usable_on_error(query, item, now),
-            is_overtaken: waiter.is_overtaken(),
-            outage: shared.outage,
-        });
-        match verdict {
-            Err(RetryReason::OtherVariant) => self.last_head = Some(item.head.clone()),
-            // Or the read would find the same flight again, for as long as its body fills.
-            Err(RetryReason::Missed) => waiter.flight().close(),
-            _ => {}
+        let is_last = waiter.is_last();
+        drop(waiter);
+        if !is_last && outcome.as_ref().is_err_and(|why| why.outage().is_some()) {
+            // The next probe should come from the back of the queue, since the waiters at its front
+            // may all be one client's.
+            tokio::task::yield_now().await;
         }
-        verdict?;
-        let answer = shared.answer().ok_or(RetryReason::Unbuffered)?;
-        group.counters.add(Count::Coalesced);
-        Ok(Answer { provenance: Provenance { coalesced: true, ..answer.provenance }, ..answer })
+        self.refresh_if_due(read, outcome)
     }
 
-    /// `None` if the store has changed since the read looked, so that it must decide again.
-    fn lead(
+    /// Memory's entry for the request, now that no removal can pass unnoticed. `None` if memory has
+    /// changed so much since the read looked that it must decide again.
+    fn stale_after_claim(
+        &self,
+        read: &Read,
+        claim: &Claim<P::Head>,
+        coalescing: Coalescing,
+        found: Found<P>,
+    ) -> Option<Stale<P>> {
+        // A flight stores its result before it ends, so a read finds one or the other. And an entry
+        // that was removed before this flight started must not be revalidated or served stale.
+        let (group, variants) = (self.group, self.variants(read));
+        if found.is_still(&variants) {
+            return Some(found.entry.map(|(entry, _)| entry));
+        }
+        let now = Found::among(variants, &group.policy, &self.query, group.clock.now());
+        let is_usable = now.entry.as_ref().is_some_and(|(_, standing)| read.accepts(*standing));
+        if is_usable
+            || coalescing == Coalescing::Shared && found.is_empty() && now.variant != found.variant
+        {
+            claim.end(Ending::Retry(RetryReason::Missed));
+            return None;
+        }
+        Some(now.entry.map(|(entry, _)| entry))
+    }
+
+    async fn lead(
         &mut self,
         read: &Read,
         claim: Claim<P::Head>,
-        upstream: Upstream,
-        coalescing: Coalescing,
-        found: Found<P>,
-        owner: Owner,
-    ) -> Option<Leader<P>> {
+        course: Course<P>,
+    ) -> Outcome<P, L::Error> {
         let group = self.group;
-        // A flight stores its result before it ends, so a read finds one or the other. And an entry
-        // that was removed before this flight started must not be revalidated or fallen back on.
-        let mut stale = found.entry.as_ref().map(|(entry, _)| entry.clone());
-        if !found.is_still(&group.local.store.variants(&self.key.bytes)) {
-            let now =
-                group.local.find(&group.policy, &self.key.bytes, &self.query, group.clock.now());
-            let is_usable = now.entry.as_ref().is_some_and(|(_, standing)| read.accepts(*standing));
-            if is_usable
-                || coalescing == Coalescing::Shared
-                    && found.is_empty()
-                    && now.variant != found.variant
-            {
-                claim.end(Ending::Retry(RetryReason::Missed));
-                return None;
-            }
-            stale = now.entry.map(|(entry, _)| entry);
-        }
-        stale.iter().for_each(|entry| group.local.store.count_use(entry));
-        if upstream == Upstream::Direct && !self.is_counted {
-            self.is_counted = true;
+        course.stale.iter().for_each(|entry| group.store.count_use(entry));
+        if course.upstream == Upstream::Direct && !std::mem::replace(&mut self.is_counted, true) {
             group.counters.bypass(Reason::Uncacheable);
         }
         self.count(Count::Miss);
-        // A copy must be of what the owner has, or members would give different answers.
-        let part = match (owner, upstream) {
-            (Owner::Me, _) => Some(Part::Owned),
-            (_, Upstream::Ask(_)) if read.keeps_copy() => Some(Part::Hot),
-            _ => None,
+        let interest = claim.flight().filter(|_| read.is_urgent()).and_then(|f| f.interest());
+        let (asker, fallback) =
+            (self.asker(), claim.fallback().filter(|_| !self.requester.needs_caller()));
+        let soft_timeout = self.soft_timeout(read, fallback, asker.is_some());
+        let leader = Leader { group: group.clone(), claim, query: self.query.clone() };
+        let mut flight = Box::pin(lead(leader, course, self.requester.take()));
+        let outcome;
+        (outcome, self.requester) = match wait_for(&mut flight, interest, asker, soft_timeout).await
+        {
+            Ok(ended) => ended,
+            Err(stale) => {
+                // A load that nobody else waits for had no time limit but its caller's.
+                let flight = timeout(group.settings.max_load(), flight);
+                in_background(group.clone(), async {
+                    flight.await.map_or(Err(Unanswered::Absent), |ended| ended.0)
+                });
+                return Ok(stale);
+            }
         };
-        Some(Leader::new(Unfinished::new(group.clone(), claim, self.query.clone(), stale, part)))
+        self.refresh_if_due(read, outcome)
     }
 
-    /// An entry that came from another store may be due for a refresh, like one from this node's.
+    /// An entry that came from a tier or a peer may be due for a refresh, like one from memory.
     fn refresh_if_due(
         &mut self,
         read: &Read,
@@ -503,10 +481,8 @@ impl<P: Rules, L: Load<P>> Reading<'_, P, L> {
     /// asks for the refresh itself, and so gets its result.
     fn refresh(&mut self) {
         if self.requester.needs_caller() {
-            self.owes_refresh = true;
-        } else if let caller @ Requester::Caller(_) =
-            std::mem::replace(&mut self.requester, Requester::Spent)
-        {
+            self.must_refresh = true;
+        } else if let caller @ Requester::Caller(_) = self.requester.take() {
             spawn_refresh(self.group.clone(), self.key.bytes.clone(), self.query.clone(), caller);
         }
     }

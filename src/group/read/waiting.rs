@@ -1,6 +1,6 @@
 //! Waiting for a flight, and seeing one through that nobody waits for.
 
-use std::{future::pending, pin::pin, sync::Arc};
+use std::{future::pending, pin::pin, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures::future::{BoxFuture, OptionFuture};
@@ -8,12 +8,17 @@ use http_body_util::BodyExt;
 use tokio::time::timeout;
 use tracing::Instrument;
 
-use crate::entry::{Answer, Share};
-use crate::group::{
-    Group,
-    flight::Interest,
-    outcome::{Asker, Outcome},
-    policy::Rules,
+use super::decide::{Offered, judge};
+use crate::{
+    entry::{Answer, Provenance, Share},
+    group::{
+        Group,
+        flight::{Ending, Interest, Waiter},
+        outcome::{Outcome, RetryReason},
+        policy::{self, Rules},
+        requester::Asker,
+    },
+    stats::Count,
 };
 
 /// Waits for `flight`, unless `fallback` gives a stale answer first, which is returned as the error.
@@ -45,6 +50,49 @@ pub(crate) async fn wait_for<H, T>(
         }
         interest = None;
     }
+}
+
+/// What a waiter gets from a flight that has ended.
+pub(super) fn take_result<P: Rules, E>(
+    group: &Group<P>,
+    query: &P::Query,
+    waiter: &Waiter<P::Head>,
+    ending: &Ending<P::Head>,
+) -> Outcome<P, E> {
+    let policy = &group.policy;
+    let shared = match ending {
+        Ending::Shared(shared) => shared,
+        Ending::Failed(fault) => {
+            group.counters.add(Count::Coalesced);
+            return Err(fault.clone().into());
+        }
+        Ending::Retry(reason) => {
+            let leaders = waiter.flight().purpose().credentials;
+            return Err(reason.for_waiter(leaders, policy.credentials(query)).into());
+        }
+    };
+    let (item, mut now) = (&shared.item, group.clock.now());
+    if waiter.is_early() && shared.provenance.loaded {
+        // A load may take longer than its result lives. Those who waited for it still share.
+        now = now.min(item.life.expires.minus(Duration::from_nanos(1)));
+    }
+    let verdict = judge(Offered {
+        share: shared.share,
+        fit: policy::fit(policy, query, &item.head),
+        standing: policy.standing(query, item, now),
+        has_expired: item.life.expires <= now,
+        is_usable_on_error: policy.is_usable_on_error(query, item, now),
+        is_overtaken: waiter.is_overtaken(),
+        outage: shared.outage,
+    });
+    if verdict == Err(RetryReason::Missed) {
+        // Or the read would find the same flight again, for as long as its body fills.
+        waiter.flight().close();
+    }
+    verdict?;
+    let answer = shared.answer().ok_or(RetryReason::Unbuffered)?;
+    group.counters.add(Count::Coalesced);
+    Ok(Answer { provenance: Provenance { coalesced: true, ..answer.provenance }, ..answer })
 }
 
 /// Runs a read on a task of its own, for the sake of the entry that it leaves.

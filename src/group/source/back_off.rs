@@ -35,10 +35,16 @@ pub(crate) struct Caller {
 /// Why a read must not call the source now.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum BackOff {
-    /// Only if a stale entry can stand in.
+    /// Only if a stale entry can be served instead.
     IfStale,
-    /// With no stale entry, it gets this.
+    /// The source has asked for a pause. A read with no stale entry gets this outage.
     Always(Outage),
+}
+
+impl BackOff {
+    pub(crate) fn is_pause(&self) -> bool {
+        matches!(self, Self::Always(_))
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -91,7 +97,7 @@ impl Restriction {
 pub(crate) struct BackOffs {
     interval: Duration,
     max_retry_after: Duration,
-    /// When the last rule ends, so that reads take no lock while all is well.
+    /// When the last restriction ends, so that reads take no lock while all is well.
     all_end: AtomicI64,
     table: Mutex<Table>,
 }
@@ -152,13 +158,13 @@ impl BackOffs {
         if self.is_idle(now) {
             return None;
         }
-        // Telling who calls takes a digest, which is not for under the lock.
+        // Identifying the caller takes a digest, so it is done outside the lock, and only if needed.
         self.table.lock().keys.get(&key)?;
         let (caller, table) = (caller(), self.table.lock());
         let Restrictions { general, paused } = table.keys.get(&key)?;
         let restrictions = general.iter().chain(paused.get(&caller.client));
         let found = restrictions.filter_map(|restriction| restriction.for_caller(caller, now));
-        found.max_by_key(|back_off| matches!(back_off, BackOff::Always(_)))
+        found.max_by_key(BackOff::is_pause)
     }
 
     pub(crate) fn is_idle(&self, now: Tick) -> bool {
@@ -214,8 +220,9 @@ impl BackOffs {
         has_room
     }
 
-    pub(crate) fn remove(&self, key: u64) {
+    pub(crate) fn remove(&self, key: impl FnOnce() -> u64) {
         if self.all_end.load(SeqCst) > 0 {
+            let key = key();
             self.table.lock().keys.remove(&key);
         }
     }

@@ -18,14 +18,15 @@ use tokio::{
 };
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::group::fetch::service::{Running, running, running_as};
+use super::context::LoadContext;
 
-type Call<Q, R> = (Q, Option<Running>, oneshot::Sender<thread::Result<R>>);
+type Call<Q, R> = (Q, Option<LoadContext>, oneshot::Sender<thread::Result<R>>);
 
-pub(crate) fn caller_bound<Q, R>() -> (Remote<Q, R>, Worker<Q, R>) {
+/// `deadline` is when the caller will leave, if it has said.
+pub(crate) fn caller_bound<Q, R>(deadline: Option<Instant>) -> (Remote<Q, R>, Worker<Q, R>) {
     let ((calls, incoming), caller) = (mpsc::channel(1), CancellationToken::new());
     (
-        Remote { calls, caller_bound: CallerBound { caller: caller.clone(), deadline: None } },
+        Remote { calls, caller_bound: CallerBound { caller: caller.clone(), deadline } },
         Worker { incoming, _here: caller.drop_guard() },
     )
 }
@@ -34,11 +35,14 @@ pub(crate) fn caller_bound<Q, R>() -> (Remote<Q, R>, Worker<Q, R>) {
 #[derive(Clone, Debug)]
 pub(crate) struct CallerBound {
     caller: CancellationToken,
-    /// When the caller will leave, if it has said.
-    pub(crate) deadline: Option<Instant>,
+    deadline: Option<Instant>,
 }
 
 impl CallerBound {
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        self.deadline
+    }
+
     pub(crate) async fn caller_left(&self) {
         self.caller.cancelled().await;
     }
@@ -54,7 +58,7 @@ impl<Q, R> Remote<Q, R> {
     /// `None` if the caller has left.
     pub(crate) async fn try_call(&self, request: Q) -> Option<R> {
         let (reply, replied) = oneshot::channel();
-        self.calls.send((request, running(), reply)).await.ok()?;
+        self.calls.send((request, LoadContext::current(), reply)).await.ok()?;
         // A panic is the flight's, as if the load had run there, and so fails all its waiters.
         Some(replied.await.ok()?.unwrap_or_else(|panic| resume_unwind(panic)))
     }
@@ -87,7 +91,7 @@ impl<Q, R> Worker<Q, R> {
     ) -> T {
         let serve = async {
             if let Some((request, load, reply)) = self.incoming.recv().await {
-                let work = AssertUnwindSafe(running_as(load, work(request))).catch_unwind();
+                let work = AssertUnwindSafe(LoadContext::scope(load, work(request))).catch_unwind();
                 let _given_up = reply.send(work.await);
             }
             pending::<Infallible>().await

@@ -1,19 +1,20 @@
-//! The limit on a group's loads.
+//! The limit on a group's flights, `max_loads`, which bounds the memory that they take.
 
 use std::sync::Arc;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-/// The right to run one load.
+/// The right to run one flight.
 pub(crate) struct FlightPermit {
     _any: OwnedSemaphorePermit,
     _released: Option<OwnedSemaphorePermit>,
 }
 
+#[derive(Debug)]
 pub(crate) struct FlightLimit {
     all: Arc<Semaphore>,
-    /// The part that released waiters may use. Their queue would take every slot that is freed,
-    /// and new misses, which do not queue, would all be refused.
+    /// The part that may go to waiters whom a flight has released with no answer. They queue, and
+    /// new misses do not, so without this they would take every permit that is freed.
     for_released: Arc<Semaphore>,
 }
 

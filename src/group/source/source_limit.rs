@@ -8,85 +8,79 @@ use tokio::{
     time::timeout,
 };
 
-use crate::{
-    error::Failure,
-    stats::{Limit, LimitCounts},
-};
-
-/// The right to call the source. It is `None` where there is no limit.
-pub(crate) type Turn = Option<Arc<Held>>;
+use crate::stats::{Limit, LimitCounts};
 
 #[derive(Debug)]
-pub(crate) struct SourceLimit {
-    limit: Option<(Arc<Semaphore>, Duration)>,
+pub(super) struct SourceLimit {
+    free: Arc<Semaphore>,
+    queue_timeout: Duration,
     counts: Arc<LimitCounts>,
 }
 
+/// One call's share of the limit.
+#[derive(Debug)]
+pub(super) struct Turn(Mutex<TurnState>);
+
+#[derive(Debug)]
+struct TurnState {
+    /// `None` while the turn is lent.
+    permit: Option<OwnedSemaphorePermit>,
+    /// The reads that the call's own code has under way.
+    nested_reads: usize,
+}
+
 impl SourceLimit {
-    pub(crate) fn new(limit: Option<(usize, Duration)>, counts: Arc<LimitCounts>) -> Arc<Self> {
-        let semaphore = |loads: usize| Arc::new(Semaphore::new(loads.min(Semaphore::MAX_PERMITS)));
-        Arc::new(Self { limit: limit.map(|(loads, wait)| (semaphore(loads), wait)), counts })
+    pub(super) fn new(calls: usize, queue_timeout: Duration, counts: Arc<LimitCounts>) -> Self {
+        let free = Arc::new(Semaphore::new(calls.min(Semaphore::MAX_PERMITS)));
+        Self { free, queue_timeout, counts }
     }
 
-    /// Tells this group's loads from another's.
-    pub(crate) fn id(&self) -> usize {
-        std::ptr::from_ref(self).addr()
+    pub(super) fn has_free(&self) -> bool {
+        self.free.available_permits() > 0
     }
 
-    pub(crate) fn has_free(&self) -> bool {
-        self.limit.as_ref().is_none_or(|(free, _)| free.available_permits() > 0)
+    /// First come, first served. `None` after the queue timeout.
+    pub(super) async fn take(&self) -> Option<Arc<Turn>> {
+        let permit = Some(self.queue().await?);
+        Some(Arc::new(Turn(Mutex::new(TurnState { permit, nested_reads: 0 }))))
     }
 
-    /// First come, first served.
-    pub(crate) async fn take(&self) -> Result<Turn, Failure> {
-        let permit = self.queue().await?;
-        Ok(permit.map(|permit| Arc::new(Held(Mutex::new((Some(permit), 0))))))
-    }
-
-    async fn queue(&self) -> Result<Option<OwnedSemaphorePermit>, Failure> {
-        let Some((free, wait)) = &self.limit else { return Ok(None) };
-        let turn = Box::pin(timeout(*wait, free.clone().acquire_owned())).await;
-        turn.map(Result::ok).map_err(|_| {
-            self.counts.add(Limit::LoadQueue);
-            Failure::Busy
-        })
+    async fn queue(&self) -> Option<OwnedSemaphorePermit> {
+        let permit = Box::pin(timeout(self.queue_timeout, self.free.clone().acquire_owned())).await;
+        permit.inspect_err(|_| self.counts.add(Limit::LoadQueue)).ok()?.ok()
     }
 
     /// Gives up a load's turn while it makes `read`, whose own load may need that very turn.
-    pub(crate) async fn lend<T>(&self, turn: &Held, read: impl Future<Output = T>) -> T {
+    pub(super) async fn lend<T>(&self, turn: &Turn, read: impl Future<Output = T>) -> T {
         let loan = Loan::of(turn);
         let outcome = read.await;
         drop(loan);
-        let is_due = |held: &(Option<_>, usize)| held.0.is_none() && held.1 == 0;
-        // A load that has begun is not failed for want of a turn.
+        let is_due = |state: &TurnState| state.permit.is_none() && state.nested_reads == 0;
+        // A load that has begun goes on even if it does not get its turn back in time.
         if is_due(&turn.0.lock())
-            && let Ok(permit) = self.queue().await
+            && let Some(permit) = self.queue().await
         {
-            let mut held = turn.0.lock();
-            if is_due(&held) {
-                held.0 = permit;
+            let mut state = turn.0.lock();
+            if is_due(&state) {
+                state.permit = Some(permit);
             }
         }
         outcome
     }
 }
 
-/// A turn, and the number of its load's own reads that are under way.
-#[derive(Debug)]
-pub(crate) struct Held(Mutex<(Option<OwnedSemaphorePermit>, usize)>);
-
-struct Loan<'a>(&'a Held);
+struct Loan<'a>(&'a Turn);
 
 impl<'a> Loan<'a> {
-    fn of(turn: &'a Held) -> Self {
-        let mut held = turn.0.lock();
-        *held = (None, held.1 + 1);
+    fn of(turn: &'a Turn) -> Self {
+        let mut state = turn.0.lock();
+        *state = TurnState { permit: None, nested_reads: state.nested_reads + 1 };
         Self(turn)
     }
 }
 
 impl Drop for Loan<'_> {
     fn drop(&mut self) {
-        self.0.0.lock().1 -= 1;
+        self.0.0.lock().nested_reads -= 1;
     }
 }

@@ -9,6 +9,7 @@ use reqwest_middleware::{Error, Middleware, Next, Result};
 use tower_service::Service;
 
 use super::{
+    deadline::Deadline,
     sent::{Sent, is_load},
     through,
 };
@@ -31,7 +32,7 @@ impl<M: Methods<Body>> Middleware for ClusterCacheLayer<Http<M>> {
         extensions: &mut Extensions,
         next: Next<'_>,
     ) -> Result<reqwest::Response> {
-        let (remote, worker) = caller_bound();
+        let (remote, worker) = caller_bound(Deadline::of(&request).0);
         let caller_bound = Some(remote.caller_bound.clone());
         let reply = through(&self.group, Rest(remote), request, caller_bound);
         worker.beside(reply, |request| send(request, extensions, next)).await

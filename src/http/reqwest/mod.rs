@@ -60,8 +60,7 @@ where
     // As in the URL of a response that reqwest has made.
     url.set_fragment(None);
     let reply = Request::<Body>::try_from(request).map(|mut request| {
-        if let Some(mut caller_bound) = caller_bound {
-            caller_bound.deadline = deadline.0;
+        if let Some(caller_bound) = caller_bound {
             request.extensions_mut().insert(caller_bound);
         }
         Box::pin(Http::serve(group, &inner, request))

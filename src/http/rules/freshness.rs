@@ -322,7 +322,19 @@ impl Options {
     }
 }
 
+impl Timing {
+    /// For a response that has just arrived.
+    pub(crate) fn new(sent: Tick, received: Tick) -> Self {
+        Self { sent, received, unix: date::unix(std::time::SystemTime::now()) }
+    }
+}
+
 impl Terms {
+    /// For a result that is never judged by its headers.
+    pub(crate) fn for_anyone(born: Tick) -> Self {
+        Self { born, for_cookies: true, for_authorized: true, single_use: false, never_stale: true }
+    }
+
     #[inline]
     pub(crate) fn admits(&self, credentials: Credentials) -> bool {
         (self.for_authorized || !credentials.authorization)

@@ -12,6 +12,7 @@ use tracing::Instrument;
 use super::load::{Object, Unavailable};
 use crate::{
     body::{Charge, Payload},
+    error::Failure,
     exchange::HttpService,
     http::{
         policy::Methods,
@@ -39,6 +40,8 @@ pub(super) struct Download<M: Send + Sync + 'static, S, B> {
     chunks: VecDeque<Bytes>,
     /// For those chunks, or for the last of them while the client takes it.
     charge: Option<Charge>,
+    /// The response's head has been sent, so a failure would cut it.
+    has_begun: bool,
 }
 
 impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Download<M, S, B> {
@@ -54,9 +57,11 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Download<M, S, B> {
             coming: VecDeque::new(),
             chunks: VecDeque::new(),
             charge: None,
+            has_begun: false,
         };
         while download.fetch_next() && !matches!(download.coming.back(), Some(Coming::Slice(_))) {}
         while download.receive().await? {}
+        download.has_begun = true;
         let frames = try_unfold(download, async |mut download| {
             let chunk = download.next_chunk().await.map_err(|why| match why {
                 Unavailable::Changed => {
@@ -72,8 +77,7 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Download<M, S, B> {
     async fn next_chunk(&mut self) -> Result<Option<Bytes>, Unavailable> {
         while self.chunks.is_empty() {
             self.charge = None;
-            let ahead =
-                if self.object.resender.group.budget().has_plenty() { READ_AHEAD } else { 0 };
+            let ahead = if self.object.resender.group.budget.has_plenty() { READ_AHEAD } else { 0 };
             while self.coming.len() <= ahead && self.fetch_next() {}
             if !self.receive().await? {
                 break;
@@ -94,7 +98,7 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Download<M, S, B> {
         };
         let index = wanted.start / u64::from(self.object.slices.size);
         let span = self.object.slices.span(index);
-        let (object, budget) = (self.object.clone(), self.object.resender.group.budget());
+        let (object, budget) = (self.object.clone(), &self.object.resender.group.budget);
         let is_frugal = budget.is_nearly_spent();
         let end = wanted.end.min(span.end).min(if is_frugal {
             wanted.start.saturating_add(FRUGAL_PIECE)
@@ -106,8 +110,9 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Download<M, S, B> {
         }
         let within = wanted.start - span.start..end - span.start;
         let charge = (!is_frugal).then(|| budget.charge(self.object.slices.size as usize));
+        let has_begun = self.has_begun;
         let fetch = async move {
-            let chunks = part_of(object.read(index).await?, within);
+            let chunks = part_of(object.read(index, has_begun).await?, within);
             Ok((if is_frugal { vec![chunks.concat().into()] } else { chunks }, charge))
         };
         self.coming.push_back(Coming::Slice(AbortOnDropHandle::new(tokio::spawn(
@@ -122,7 +127,8 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Download<M, S, B> {
             Some(Coming::Text(text)) => self.chunks.push_back(text),
             Some(Coming::Slice(fetch)) => {
                 let chunks;
-                (chunks, self.charge) = fetch.await.map_err(|_| Unavailable::Failed)??;
+                (chunks, self.charge) =
+                    fetch.await.map_err(|_| Unavailable::Failed(Failure::Panic))??;
                 self.chunks.extend(chunks);
             }
             None => return Ok(false),

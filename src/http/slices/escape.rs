@@ -12,10 +12,9 @@ use http::{HeaderMap, StatusCode, header};
 use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
 use tokio::time::timeout;
-use tower::ServiceExt;
 
 use super::Resender;
-use crate::{BoxError, body::Payload, exchange::HttpService, http::policy::Methods};
+use crate::{BoxError, body::Payload, exchange::HttpService, group::Read, http::policy::Methods};
 
 struct Reading<M: Send + Sync + 'static, S> {
     body: Payload,
@@ -86,7 +85,7 @@ impl<M: Send + Sync + 'static, S> Reading<M, S> {
 }
 
 /// A new body, read as far as `length`, and what was read beyond that.
-async fn again<M, S, B>(
+async fn again<M, S, B: Send + 'static>(
     resender: Resender<M, S>,
     headers: HeaderMap,
     (mut length, checksum): (u64, u32),
@@ -96,12 +95,11 @@ where
     S: HttpService<B>,
 {
     let request = resender.as_for_a_load()?;
-    let (head, body) = resender.service.oneshot(request).await.ok()?.into_parts();
+    let (head, mut body) = resender.send(request, Read::uncached()).await.ok()?.into_parts();
     if head.status != StatusCode::OK || identity(&head.headers) != headers {
         return None;
     }
-    let (mut body, mut seen, mut rest) =
-        (Payload::stream(body, None), crc32fast::Hasher::new(), Bytes::new());
+    let (mut seen, mut rest) = (crc32fast::Hasher::new(), Bytes::new());
     while length > 0 {
         rest = body.frame().await?.ok()?.into_data().ok()?;
         let skipped = rest.split_to(rest.len().min(usize::try_from(length).unwrap_or(usize::MAX)));

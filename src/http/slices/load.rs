@@ -1,13 +1,9 @@
 //! Getting one slice: from memory, from its owner, or with a range request.
 
-use std::{
-    marker::PhantomData,
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::{marker::PhantomData, time::Duration};
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderValue, StatusCode, Uri, header, response};
+use http::{HeaderMap, HeaderValue, StatusCode, header, response};
 use http_body_util::BodyExt;
 use tokio::time::sleep;
 use tower::ServiceExt;
@@ -15,21 +11,22 @@ use tower::ServiceExt;
 use super::{Resender, Slices, is_same_version};
 use crate::{
     body::Payload,
-    entry::{Answer, Item, Share, Target},
-    error::Fault,
+    entry::{Answer, Item, Outage, Share, Target},
+    error::{Failure, Fault},
     exchange::HttpService,
-    group::{Load, Read, Requester, Stale},
+    group::{Load, Read, Requester, Rules, Stale, Unanswered},
     http::{
         admit::Circumstances,
         head::{Common, Head},
-        policy::{Http, Methods, Query},
+        policy::{Http, Methods},
         rules::{
-            date, fields,
+            fields,
             freshness::{Terms, Timing},
             vary::Selection,
         },
     },
     peer::message::Want,
+    reason::Reason,
     time::Lifetime,
 };
 
@@ -38,14 +35,30 @@ const OUTLIVES_HEAD_BY: Duration = Duration::from_secs(7 * 24 * 3600);
 /// Between the tries of one slice. A download that fails cannot always be resumed.
 const PAUSES: [Duration; 3] = [Duration::ZERO, Duration::from_millis(100), Duration::from_secs(1)];
 
+/// The longest `Retry-After` that a download which has begun waits for.
+const MAX_PAUSE: Duration = Duration::from_secs(10);
+
 /// Why a slice cannot be had.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Unavailable {
     /// The source has another version now, or none.
     Changed,
     /// The source does not give it to this request.
     Refused,
-    Failed,
+    /// The source is failing, or has asked for a pause.
+    Outage(Outage),
+    /// The load timed out or panicked, or met a limit.
+    Failed(Failure),
+}
+
+impl From<Unanswered<Unavailable>> for Unavailable {
+    fn from(why: Unanswered<Self>) -> Self {
+        match (why.outage(), why.into_failure()) {
+            (Some(outage), _) => Self::Outage(outage),
+            (None, (_, Some(own))) => own,
+            (None, (fault, None)) => Self::Failed(fault.failure),
+        }
+    }
 }
 
 /// One caller's way to the slices of one head.
@@ -68,46 +81,43 @@ impl<M: Send + Sync + 'static, S: Clone, B> Clone for Object<M, S, B> {
 }
 
 impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Object<M, S, B> {
-    /// All of the slice, so that it can be fetched again if its owner dies while sending it.
-    pub(super) async fn read(self, index: u64) -> Result<Vec<Bytes>, Unavailable> {
-        let (group, span) = (self.resender.group.clone(), self.slices.span(index));
-        let (key, query) = (self.slices.key(&self.resender.key, index), Arc::new(self.query()));
-        let mut pauses = PAUSES.into_iter();
+    /// All of the slice, so that it can be fetched again if its owner dies while sending it. Unless the
+    /// download `has_begun`, a failure of the source is not retried: the caller can still be told of it.
+    pub(super) async fn read(self, index: u64, has_begun: bool) -> Result<Vec<Bytes>, Unavailable> {
+        let (Resender { group, key, query, .. }, span) = (&self.resender, self.slices.span(index));
+        let (group, query) = (group.clone(), query.clone());
+        let (key, mut pauses) = (self.slices.key(key, index), PAUSES.into_iter());
         loop {
             let load = Requester::Caller(SliceLoad { object: self.clone(), index });
             let read =
                 group.read(key.clone(), query.clone(), load, Read::new(Want::Read).without_copy());
-            match read.await.map_err(|unanswered| unanswered.into_failure().1) {
-                Ok(answer) => match chunks_of(answer.body).await {
-                    Some(chunks)
-                        if chunks.iter().map(|c| c.len() as u64).sum::<u64>()
-                            == span.end - span.start =>
-                    {
-                        return Ok(chunks);
-                    }
-                    _ => {}
+            let (why, asked) = match read.await.map_err(Unavailable::from) {
+                Ok(answer) => match chunks_of(answer.body, span.end - span.start).await {
+                    Some(chunks) => return Ok(chunks),
+                    None => (Unavailable::Refused, Duration::ZERO),
                 },
-                Err(Some(why @ (Unavailable::Changed | Unavailable::Refused))) => return Err(why),
-                Err(_) => {}
-            }
-            sleep(pauses.next().ok_or(Unavailable::Failed)?).await;
+                // Another's request was refused, which says nothing about this one.
+                Err(Unavailable::Failed(Failure::Load(_))) => {
+                    (Unavailable::Refused, Duration::ZERO)
+                }
+                Err(why @ Unavailable::Outage(outage)) if has_begun => {
+                    (why, Duration::from_secs(outage.retry_after.into()))
+                }
+                Err(why @ Unavailable::Failed(_)) if has_begun => (why, Duration::ZERO),
+                Err(why) => return Err(why),
+            };
+            sleep(pauses.next().filter(|_| asked <= MAX_PAUSE).ok_or(why)?.max(asked)).await;
         }
     }
 
-    /// Whoever has the head may have its slices, so their owners need know nothing of the request.
-    fn query(&self) -> Query {
-        let Query { rule, stamp, .. } = &*self.resender.query;
-        let (method, headers, body, facts, hidden) = Default::default();
-        Query {
-            rule: rule.clone(),
-            stamp: *stamp,
-            uri: Uri::default(),
-            method,
-            headers,
-            body,
-            facts,
-            hidden,
-        }
+    /// For a call that gave no response, or only a part of its body.
+    fn bad_gateway(&self) -> Unavailable {
+        let Resender { group, query, .. } = &self.resender;
+        Unavailable::Outage(Outage::new(
+            502,
+            group.policy.client(query),
+            !query.facts.credentials.any(),
+        ))
     }
 
     /// Whether `response` is the slice at `index` of this very version, and if so who may have it.
@@ -126,13 +136,20 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Object<M, S, B> {
             .is_none_or(|range| range.ends_with(format!("/{}", self.slices.length).as_bytes()));
         let is_wanted =
             response.status == StatusCode::PARTIAL_CONTENT && range == Some(expected.as_bytes());
-        let status = std::mem::replace(&mut response.status, StatusCode::OK);
+        let status = response.status;
+        if status == StatusCode::PARTIAL_CONTENT || status == StatusCode::RANGE_NOT_SATISFIABLE {
+            // The rules never store these, so it is judged as the whole would be.
+            response.status = StatusCode::OK;
+        }
         let how = Circumstances { timing, options: self.resender.options(), only_for_caller: None };
         let judged = query.rule.admit(query, response, Payload::empty(), Vec::new(), how);
         // nginx, for one, leaves `Vary` out of a 206. One that adds to it is for this caller alone.
         let varies_on = |line| self.head.head.common.selection.0.contains(line);
-        let is_shared = judged.share == Share::Store
-            && judged.item.head.common.selection.0.iter().all(varies_on);
+        let varies_alike = judged.item.head.common.selection.0.iter().all(varies_on);
+        let is_shared = judged.share == Share::Store && varies_alike;
+        // An error seldom states a lifetime. With no credentials, nothing else makes it personal.
+        let is_plain =
+            judged.provenance.reason == Some(Reason::NoLifetime) && !query.facts.credentials.any();
         match status.as_u16() {
             206 if is_same && is_wanted => Ok(if is_shared { Share::Store } else { Share::Caller }),
             // What one caller is given says nothing about the others' version.
@@ -142,21 +159,18 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Object<M, S, B> {
                 group.policy.slices.iter().for_each(|unsliceable| unsliceable.add(&self.slices));
                 Err(Unavailable::Refused)
             }
-            404 | 410 | 416 => Err(Unavailable::Changed),
-            408 | 429 | 500.. => Err(Unavailable::Failed),
+            404 | 410 | 416 if is_shared || is_plain && varies_alike => Err(Unavailable::Changed),
+            408 | 429 | 500.. => Err(group
+                .policy
+                .outage(query, &judged.item.head)
+                .map_or_else(|| self.bad_gateway(), Unavailable::Outage)),
             _ => Err(Unavailable::Refused),
         }
     }
 
     fn entry(&self, body: Payload, share: Share, timing: Timing) -> Answer<Head> {
         let born = timing.received;
-        let terms = Terms {
-            born,
-            for_cookies: true,
-            for_authorized: true,
-            single_use: false,
-            never_stale: true,
-        };
+        let terms = Terms::for_anyone(born);
         let digest = self.resender.query.stamp.digest;
         let common = Common {
             is_slice: true,
@@ -176,12 +190,13 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Object<M, S, B> {
     }
 }
 
-async fn chunks_of(mut body: Payload) -> Option<Vec<Bytes>> {
+/// `None` unless it has exactly this length.
+async fn chunks_of(mut body: Payload, length: u64) -> Option<Vec<Bytes>> {
     let mut chunks = Vec::new();
     while let Some(frame) = body.frame().await {
         chunks.extend(frame.ok()?.into_data());
     }
-    Some(chunks)
+    (chunks.iter().map(|chunk| chunk.len() as u64).sum::<u64>() == length).then_some(chunks)
 }
 
 struct SliceLoad<M: Send + Sync + 'static, S, B> {
@@ -200,9 +215,8 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Load<Http<M>> for Slic
         request.headers_mut().extend(range.map(|range| (header::RANGE, range)));
 
         let (sent, call) = (group.clock.now(), object.resender.service.clone().oneshot(request));
-        let (response, body) = call.await.map_err(|_| Unavailable::Failed)?.into_parts();
-        let timing =
-            Timing { sent, received: group.clock.now(), unix: date::unix(SystemTime::now()) };
+        let (response, body) = call.await.map_err(|_| object.bad_gateway())?.into_parts();
+        let timing = Timing::new(sent, group.clock.now());
         let mut body = Payload::stream(body, Some(span.end - span.start));
         let checked = object.check(index, response, timing);
         if checked == Err(Unavailable::Changed) {
@@ -212,13 +226,16 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Load<Http<M>> for Slic
         let share = checked?;
         body.gather(object.slices.size as usize * 4 + (64 << 10)).await;
         if body.error().is_some() {
-            Err(Unavailable::Failed)
+            Err(object.bad_gateway())
         } else {
             Ok(object.entry(body, share, timing))
         }
     }
 
-    fn describe(_: &Unavailable) -> Fault {
-        Fault::unexplained()
+    fn describe(why: &Unavailable) -> Fault {
+        match why {
+            Unavailable::Outage(outage) => Fault { outage: Some(*outage), ..Fault::unexplained() },
+            _ => Failure::Load("the source did not give the slice".into()).into(),
+        }
     }
 }

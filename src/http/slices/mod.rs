@@ -80,8 +80,9 @@ impl Slices {
     }
 }
 
-pub(super) fn is_slice(key: &[u8]) -> bool {
-    key.last_chunk::<22>().is_some_and(|end| end.starts_with(&PART))
+/// The key of the head that `key` is a slice of, if it is a slice.
+pub(super) fn head_key(key: &[u8]) -> Option<&[u8]> {
+    key.split_last_chunk::<22>().filter(|(_, end)| end.starts_with(&PART)).map(|(head, _)| head)
 }
 
 fn offers_ranges(response: &HeaderMap) -> bool {
@@ -136,7 +137,10 @@ mod tests {
         let key = slices.key(b"k", 2);
         assert_eq!(key, unhex("6b 0a73 00000010 0000000000000007 0000000000000002"));
         assert_eq!((slices.tag(), slices.span(2)), (unhex("0a47 0000000000000007").into(), 8..9));
-        assert!(is_slice(&key) && !is_slice(b"host\n/a/path/that/is/long/enough"));
+        assert_eq!(
+            [head_key(&key), head_key(b"host\n/a/path/that/is/long/enough")],
+            [Some(&b"k"[..]), None]
+        );
     }
 
     #[test]

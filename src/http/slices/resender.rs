@@ -3,17 +3,20 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::{Extensions, HeaderValue, Method, Request, Uri, Version, header};
+use http::{Extensions, HeaderValue, Method, Request, Response, Uri, Version, header};
 
 use crate::{
+    body::Payload,
     exchange::{CacheOptions, HttpService},
-    group::{CallerBound, Group},
+    group::{CallerBound, Group, Read},
     http::{
         load::HttpLoad,
         nested::Enclosed,
         policy::{Http, Methods, Query},
         rules::{conditional::ask_for_whole, request::decline_upgrade, vary::shared_codings},
+        uncached::Uncached,
     },
+    reason::Reason,
 };
 
 /// The inner service, and what a read's query lacks of its request.
@@ -67,6 +70,19 @@ impl<M: Send + Sync + 'static, S> Resender<M, S> {
     /// Those of the layers outside the cache.
     pub(super) fn options(&self) -> Option<CacheOptions> {
         self.extensions.get().filter(|_| !self.query.rule.keys.outgoing).cloned()
+    }
+
+    /// Sends `request` past the cache, as a read of one of the uncached kinds.
+    pub(super) async fn send<B: Send + 'static>(
+        self,
+        request: Request<B>,
+        read: Read,
+    ) -> Result<Response<Payload>, S::Error>
+    where
+        S: HttpService<B>,
+    {
+        let Self { group, key, query, service, .. } = self;
+        Uncached { service, request }.send(&group, key, query, read, Reason::TooLarge).await
     }
 
     /// The request as the caller sent it, but for any ignored cookies.

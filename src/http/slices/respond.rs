@@ -4,11 +4,18 @@ use std::marker::PhantomData;
 
 use http::{Method, Response, StatusCode, header};
 
-use super::{Resender, body::Download, escape::escapable, load::Object, offers_ranges};
+use super::{
+    Resender,
+    body::Download,
+    escape::escapable,
+    load::{Object, Unavailable},
+    offers_ranges,
+};
 use crate::{
     body::Payload,
     entry::Item,
-    exchange::{Bypassing, HttpService, Reply, ResponseBody},
+    exchange::{HttpService, Reply, ResponseBody},
+    group::{Read, Rules},
     http::{
         head::Head,
         policy::Methods,
@@ -54,12 +61,23 @@ where
         || query.facts.directives.no_store
         || group.policy.slices.as_ref().is_none_or(|unsliceable| unsliceable.contains(&slices)));
     let object = Object { resender: resender.clone(), head, slices, body: PhantomData };
-    if let Some(pieces) = pieces.filter(|_| can_load)
-        && let Ok(body) = Download::start(object, pieces).await
-    {
-        return Ok(response.map(|_| ResponseBody::cached(body)));
-    }
-    pass(resender).await
+    let started = match pieces.filter(|_| can_load) {
+        Some(pieces) => Download::start(object, pieces).await,
+        None => Err(Unavailable::Refused),
+    };
+    let response = match started {
+        Ok(body) => response.map(|_| body),
+        Err(Unavailable::Changed | Unavailable::Refused) => {
+            return pass(resender, Read::uncached()).await;
+        }
+        // A source that fails ranges may still give the whole, so a few of the waiters try that.
+        Err(Unavailable::Outage(outage)) if !wants_range && outage.retry_after == 0 => {
+            return pass(resender, Read::uncached_after(outage, group.policy.client(&query))).await;
+        }
+        Err(Unavailable::Outage(outage)) => respond::outage(outage),
+        Err(Unavailable::Failed(failure)) => respond::failure(&failure),
+    };
+    Ok(response.map(ResponseBody::cached))
 }
 
 /// For a body that is arriving whole, and has yet to be cut to the request's ranges.
@@ -86,7 +104,7 @@ where
         && respond::wants_range(asked, response.headers())
     {
         drop(response);
-        return pass(resender).await;
+        return pass(resender, Read::uncached()).await;
     }
     respond::narrow_to_ranges(asked, &mut response);
     if can_ask_again && length.is_none() && matches!(response.body(), Payload::Filling(_)) {
@@ -96,11 +114,14 @@ where
     Ok(response.map(ResponseBody::cached))
 }
 
-async fn pass<M: Methods<B>, S: HttpService<B>, B>(resender: Resender<M, S>) -> Reply<S, B> {
+async fn pass<M: Methods<B>, S: HttpService<B>, B: Send + 'static>(
+    resender: Resender<M, S>,
+    read: Read,
+) -> Reply<S, B> {
     let Some(request) = resender.as_it_came() else {
         return Ok(respond::refusal(StatusCode::BAD_GATEWAY, "the request cannot be sent again")
             .map(ResponseBody::cached));
     };
     resender.group.counters.bypass(Reason::TooLarge);
-    Bypassing::new(resender.service, request, Some(Reason::TooLarge)).await
+    Ok(resender.send(request, read).await?.map(ResponseBody::cached))
 }

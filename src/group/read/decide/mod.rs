@@ -2,20 +2,20 @@
 //!
 //! A read is a loop. [`Read::next_step`] says what to do from what is [`Known`]. A step either
 //! gives an answer or ends in a [`RetryReason`], from which [`Read::after`] makes the next state.
-//! [`judge`] says whether a waiter may have its flight's result. `read.rs` carries all that out.
+//! [`judge`] says whether a waiter may have its flight's result. The parent module carries all that out.
 
 use smallvec::SmallVec;
 
-use crate::group::{policy::Fit, source::back_off::BackOff};
 use crate::{
     entry::{Outage, Share},
     error::Failure,
+    group::{flight::Upstream, outcome::RetryReason, policy::Fit, source::back_off::BackOff},
     peer::message::Want,
     stats::Limit,
     time::Standing,
 };
 
-/// Setbacks after which a read stops sharing flights.
+/// Retries after which a read stops sharing flights.
 const MAX_RETRIES: u8 = 8;
 /// Members that a read asks before this node acts as the owner.
 const MAX_OWNERS: usize = 3;
@@ -38,7 +38,9 @@ pub(crate) struct Read {
 enum Reader {
     Caller,
     /// A caller for whom no hot copy is kept.
-    Glance,
+    Uncopied,
+    /// A caller whose request must reach the service, whatever is stored.
+    Uncached,
     /// Another member, which has waiters of its own and decides for them.
     Peer,
 }
@@ -79,7 +81,7 @@ struct Failures {
     own: Option<u64>,
 }
 
-/// The flights for a variant are divided into lanes, and a read only looks in its own.
+/// Which reads of a variant share flights. It is a part of their coalescing key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum CoalescingScope {
     Anyone,
@@ -95,18 +97,20 @@ pub(crate) enum CoalescingScope {
 pub(crate) struct Known<'a> {
     /// The standing of the stored entry that suits the request.
     pub(crate) entry: Option<Standing>,
-    /// That entry may stand in for a failed load.
+    /// That entry may be served when the source gives nothing better.
     pub(crate) is_usable_on_error: bool,
     /// The source has just failed, or has asked for a pause.
     pub(crate) back_off: Option<BackOff>,
     /// The last result for this key and kind of credentials was private.
     pub(crate) is_private: bool,
+    /// The node has shut down, and hears of no more removals.
+    pub(crate) is_closed: bool,
     pub(crate) owner: Owner,
-    /// The flights in the read's lane whose results are not too old for it.
+    /// The flights under the read's coalescing key whose results are not too old for it.
     pub(crate) flights: &'a [Open],
     /// The group may run one more load.
-    pub(crate) has_slot: bool,
-    /// The read is made by a load, which holds a slot already.
+    pub(crate) has_permit: bool,
+    /// The read is made by a load, which holds a flight permit already.
     pub(crate) is_nested: bool,
     /// The read has waited for others for as long as it may.
     pub(crate) is_overdue: bool,
@@ -132,21 +136,10 @@ pub(crate) struct Open {
     pub(crate) is_waiting_for_read: bool,
 }
 
-/// Where a flight goes for its result.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Upstream {
-    /// To the member with this run.
-    Ask(u64),
-    /// As the owner: to the previous owner, the shared store, and then the service.
-    Own,
-    /// Straight to the service.
-    Direct,
-}
-
 /// Who else may get a flight's result.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Coalescing {
-    /// Any read in its lane.
+    /// Any read with its coalescing key.
     Shared,
     /// Nobody on this node, though it may join the owner's flight.
     AloneHere,
@@ -163,58 +156,19 @@ pub(crate) enum Step {
     HoldOff(Outage),
     /// Wait for the flight at this index of [`Known::flights`].
     Wait(usize),
-    /// Start a flight, which counts towards the limit on loads if it takes a slot.
+    /// Start a flight, which counts towards the limit on loads if it takes a flight permit.
     Lead {
         upstream: Upstream,
         coalescing: Coalescing,
-        takes_slot: bool,
+        takes_permit: bool,
     },
-    /// Wait for a slot.
+    /// Wait for a flight permit.
     Queue,
     /// Wait for the owner's first dial.
     AwaitOwner,
     /// Do nothing: the refresh is running already, or must wait.
     Skip,
     Refuse(Failure),
-}
-
-/// Why a step gave a read no answer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum RetryReason {
-    /// The member with this run gave no answer.
-    MemberLost(u64),
-    /// The owner's answer did not decode, and the next owner would probably send the same.
-    Unreadable,
-    /// The flight came to nothing, or its result was too old for this read.
-    Missed,
-    /// The load needed its caller, who left.
-    Abandoned,
-    OtherVariant,
-    /// The result was private, for another kind of credentials than this read has.
-    OtherKind,
-    /// The result must be validated for each request.
-    SingleUse,
-    /// The body was not buffered, so it had only one reader.
-    Unbuffered,
-    /// The result was only for the request that ran. With `remember`, the next will be too.
-    Private {
-        remember: bool,
-    },
-    /// Another's request failed, with a response that this read may not have.
-    Outage(Outage),
-}
-
-impl RetryReason {
-    /// What the leader's setback means for a waiter, given the kinds of their credentials. That a
-    /// result was private for one kind says nothing about another. Nor does a failure, unless the
-    /// request had no credentials to blame.
-    pub(crate) fn for_waiter(self, leaders: u8, waiters: u8) -> Self {
-        match self {
-            Self::Private { .. } if leaders != waiters => Self::OtherKind,
-            Self::Outage(_) if leaders != 0 && leaders != waiters => Self::OtherKind,
-            reason => reason,
-        }
-    }
 }
 
 impl Read {
@@ -241,12 +195,28 @@ impl Read {
         Self { state: State::Alone, ..self }
     }
 
+    /// A read that goes to the service through the gate, and neither uses nor leaves an entry.
+    pub(crate) fn uncached() -> Self {
+        Self { reader: Reader::Uncached, state: State::Private, ..Self::new(Want::Read) }
+    }
+
+    /// The same, after the failure of a like request. Such reads try the service one at a time.
+    pub(crate) fn uncached_after(outage: Outage, client: u64) -> Self {
+        let mut failures = Failures::default();
+        failures.add(outage, client);
+        Self { state: State::Probing(failures), retries: 1, ..Self::uncached() }
+    }
+
+    pub(crate) fn is_uncached(&self) -> bool {
+        self.reader == Reader::Uncached
+    }
+
     pub(crate) fn owning(self) -> Self {
         Self { owner: Seeks::Here, ..self }
     }
 
     pub(crate) fn without_copy(self) -> Self {
-        Self { reader: Reader::Glance, ..self }
+        Self { reader: Reader::Uncopied, ..self }
     }
 
     pub(crate) fn want(&self) -> Want {
@@ -255,10 +225,10 @@ impl Read {
 
     /// Whether the read counts among this node's hits and misses.
     pub(crate) fn is_counted(&self) -> bool {
-        self.reader != Reader::Peer && self.want != Want::Refresh
+        !matches!(self.reader, Reader::Peer | Reader::Uncached) && self.want != Want::Refresh
     }
 
-    /// A refresh has a stale entry to give, so its patience says nothing about a load.
+    /// Whether a slow load stays open for its sake. A refresh has a stale entry to give meanwhile.
     pub(crate) fn is_urgent(&self) -> bool {
         self.want != Want::Refresh
     }
@@ -269,10 +239,10 @@ impl Read {
     }
 
     pub(crate) fn keeps_copy(&self) -> bool {
-        self.reader != Reader::Glance
+        self.reader != Reader::Uncopied
     }
 
-    /// The limit that the read's last setback has brought it to.
+    /// The limit that the read's last retry has brought it to.
     pub(crate) fn limit_reached(&self, reason: RetryReason) -> Option<Limit> {
         match (&self.owner, reason) {
             (Seeks::Ring(lost), RetryReason::MemberLost(_)) if lost.len() == MAX_OWNERS => {
@@ -290,7 +260,7 @@ impl Read {
         }
     }
 
-    pub(crate) fn coalescing_key(&self) -> CoalescingScope {
+    pub(crate) fn scope(&self) -> CoalescingScope {
         match &self.state {
             State::SharingWithOwnKind => CoalescingScope::OwnKind,
             State::Probing(Failures { own: Some(client), .. }) => CoalescingScope::Failing(*client),
@@ -304,14 +274,27 @@ impl Read {
     }
 
     pub(crate) fn next_step(&self, known: &Known<'_>) -> Step {
-        if known.entry.is_some_and(|standing| self.accepts(standing)) {
+        if known.is_closed {
+            // Any entry or flight may be one that was removed since, in memory or in any tier.
+            return if self.want == Want::Read {
+                Self::unlimited(Upstream::Direct)
+            } else {
+                Step::Skip
+            };
+        } else if known.entry.is_some_and(|standing| self.accepts(standing)) {
             return Step::Answer;
         }
-        let is_private = self.want == Want::Read && known.is_private;
+        let is_probing = matches!(self.state, State::Probing(_));
+        let is_private = if self.is_uncached() {
+            !is_probing
+        } else {
+            self.want == Want::Read && known.is_private
+        };
         let upstream = match (&self.state, known.owner) {
-            _ if is_private => Upstream::Direct,
-            (State::Private | State::Probing(_), _) => Upstream::Direct,
+            _ if is_private || self.is_uncached() => Upstream::Direct,
+            (State::Private, _) => Upstream::Direct,
             (_, Owner::Me) => Upstream::Own,
+            (State::Probing(_), _) => Upstream::Direct,
             (_, Owner::Member(run)) => Upstream::Ask(run),
             (_, Owner::Untried) => return Step::AwaitOwner,
         };
@@ -323,14 +306,14 @@ impl Read {
             _ if is_private && !self.is_released() => Self::unlimited(upstream),
             _ if is_private => self.alone(upstream, Coalescing::Alone, known),
             State::Alone | State::Private => self.alone(upstream, Coalescing::Alone, known),
-            _ if known.entry == Some(Standing::SingleUse) && upstream != Upstream::Direct => {
+            _ if known.entry == Some(Standing::SingleUse) && !is_probing => {
                 self.alone(upstream, Coalescing::Alone, known)
             }
             State::Unbuffered => self.alone(upstream, Coalescing::AloneHere, known),
             _ if known.is_overdue => Step::Refuse(Failure::Timeout),
             _ if self.retries >= MAX_RETRIES => self.alone(upstream, Coalescing::Alone, known),
             State::Sharing | State::SharingWithOwnKind | State::Probing(_) => {
-                self.in_company(upstream, known)
+                self.coalesced(upstream, known)
             }
         }
     }
@@ -341,19 +324,23 @@ impl Read {
             (Want::Peek, _) => None,
             (Want::Refresh, _) => Some(Step::Skip),
             (Want::Read, _) if known.is_usable_on_error => Some(Step::ServeStale),
+            // A tier may have an entry that memory lacks.
+            (Want::Read, BackOff::Always(outage)) if upstream == Upstream::Own => {
+                Some(Self::unlimited(Upstream::Tiers(outage)))
+            }
             (Want::Read, BackOff::Always(outage)) => Some(Step::HoldOff(outage)),
             (Want::Read, BackOff::IfStale) => None,
         }
     }
 
-    fn in_company(&self, upstream: Upstream, known: &Known<'_>) -> Step {
+    fn coalesced(&self, upstream: Upstream, known: &Known<'_>) -> Step {
         match known.flights.iter().enumerate().find(|(_, flight)| self.may_join(flight)) {
             Some((_, flight)) if flight.is_waiting_for_read => Self::unlimited(Upstream::Direct),
             Some(_) if self.want == Want::Refresh && !self.joins_refresh => Step::Skip,
             Some((_, flight)) if flight.is_full => Step::Refuse(Failure::TooManyWaiters),
             Some((index, _)) => Step::Wait(index),
-            None if known.has_slot => {
-                Step::Lead { upstream, coalescing: Coalescing::Shared, takes_slot: true }
+            None if known.has_permit => {
+                Step::Lead { upstream, coalescing: Coalescing::Shared, takes_permit: true }
             }
             None if self.is_released() && self.may_queue(known) => Step::Queue,
             None => Step::Refuse(Failure::TooManyLoads),
@@ -362,7 +349,7 @@ impl Read {
 
     fn may_join(&self, flight: &Open) -> bool {
         let suits = match flight.upstream {
-            Upstream::Own | Upstream::Direct => true,
+            Upstream::Own | Upstream::Tiers(_) | Upstream::Direct => true,
             // A reader has no use for a refresh that the owner may take long over.
             Upstream::Ask(run) => {
                 flight.want == self.want && self.lost_owners().is_some_and(|l| !l.contains(&run))
@@ -373,9 +360,9 @@ impl Read {
 
     fn alone(&self, upstream: Upstream, coalescing: Coalescing, known: &Known<'_>) -> Step {
         if self.want == Want::Peek || known.is_nested {
-            Step::Lead { upstream, coalescing, takes_slot: false }
-        } else if known.has_slot {
-            Step::Lead { upstream, coalescing, takes_slot: true }
+            Step::Lead { upstream, coalescing, takes_permit: false }
+        } else if known.has_permit {
+            Step::Lead { upstream, coalescing, takes_permit: true }
         } else if self.may_queue(known) {
             Step::Queue
         } else {
@@ -384,11 +371,11 @@ impl Read {
     }
 
     fn unlimited(upstream: Upstream) -> Step {
-        Step::Lead { upstream, coalescing: Coalescing::Alone, takes_slot: false }
+        Step::Lead { upstream, coalescing: Coalescing::Alone, takes_permit: false }
     }
 
-    /// A peer holds a slot of its own member's while it waits, and a load holds one here. Either
-    /// could be the very slot that the queue is waiting for.
+    /// A peer holds a flight permit of its own member's while it waits, and a load holds one here. Either
+    /// could be the very flight permit that the queue is waiting for.
     fn may_queue(&self, known: &Known<'_>) -> bool {
         self.reader != Reader::Peer && self.want == Want::Read && !known.is_nested
     }
@@ -472,12 +459,12 @@ impl Failures {
 
 /// A flight's result, as one waiter sees it.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Offer {
+pub(crate) struct Offered {
     pub(crate) share: Share,
     pub(crate) fit: Fit,
     pub(crate) standing: Standing,
     pub(crate) has_expired: bool,
-    /// For this waiter, it may stand in for a failed load.
+    /// This waiter may have it when the source gives nothing better.
     pub(crate) is_usable_on_error: bool,
     /// One of its tags was removed, perhaps before the waiter's read began.
     pub(crate) is_overtaken: bool,
@@ -485,7 +472,7 @@ pub(crate) struct Offer {
 }
 
 /// A waiter takes a result only if the store would have given it one like that.
-pub(crate) fn judge(offer: Offer) -> Result<(), RetryReason> {
+pub(crate) fn judge(offer: Offered) -> Result<(), RetryReason> {
     match (offer.fit, offer.outage) {
         _ if offer.is_overtaken => return Err(RetryReason::Missed),
         (Fit::Yes, _) => {}

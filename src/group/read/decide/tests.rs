@@ -5,14 +5,15 @@ const NOTHING: Known<'_> = Known {
     is_usable_on_error: false,
     back_off: None,
     is_private: false,
+    is_closed: false,
     owner: Owner::Me,
     flights: &[],
-    has_slot: true,
+    has_permit: true,
     is_nested: false,
     is_overdue: false,
 };
 const ELSEWHERE: Known<'_> = Known { owner: Owner::Member(7), ..NOTHING };
-const FULL: Known<'_> = Known { has_slot: false, ..NOTHING };
+const FULL: Known<'_> = Known { has_permit: false, ..NOTHING };
 
 const OWNING: Open = Open {
     upstream: Upstream::Own,
@@ -46,7 +47,7 @@ fn caller(retries: &[RetryReason]) -> Read {
 }
 
 fn lead(upstream: Upstream, coalescing: Coalescing) -> Step {
-    Step::Lead { upstream, coalescing, takes_slot: true }
+    Step::Lead { upstream, coalescing, takes_permit: true }
 }
 
 fn with(flights: &[Open]) -> Known<'_> {
@@ -66,7 +67,7 @@ fn a_usable_entry_answers() {
     check(&[
         (
             read,
-            Known { is_private: true, has_slot: false, ..stored(Standing::Fresh) },
+            Known { is_private: true, has_permit: false, ..stored(Standing::Fresh) },
             Step::Answer,
         ),
         (read, stored(Standing::Refresh), Step::Answer),
@@ -128,7 +129,7 @@ fn a_read_goes_alone_when_sharing_is_no_use() {
         (&caller(&[RetryReason::Missed; 8]), flying, lead(Upstream::Ask(7), Coalescing::Alone)),
         (
             &Read::new(Want::Peek),
-            Known { has_slot: false, ..flying },
+            Known { has_permit: false, ..flying },
             Read::unlimited(Upstream::Ask(7)),
         ),
     ]);
@@ -181,7 +182,7 @@ fn it_takes_three_clients_to_show_an_outage_or_the_reads_own() {
     ] {
         let retries: Vec<_> = clients.iter().map(|&client| failed(client)).collect();
         let read = after(Read::new(Want::Read), &retries);
-        assert_eq!(read.ok().map(|read| read.coalescing_key()), coalescing_key, "{clients:?}");
+        assert_eq!(read.ok().map(|read| read.scope()), coalescing_key, "{clients:?}");
     }
     check(&[
         (&caller(&[failed(1)]), ELSEWHERE, lead(Upstream::Direct, Coalescing::Shared)),
@@ -211,7 +212,7 @@ fn a_peer_or_a_refresh_does_not_load_what_was_withheld() {
 
 #[test]
 fn a_waiter_takes_only_what_the_store_would_give_it() {
-    let fresh = Offer {
+    let fresh = Offered {
         share: Share::Store,
         fit: Fit::Yes,
         standing: Standing::Fresh,
@@ -220,23 +221,23 @@ fn a_waiter_takes_only_what_the_store_would_give_it() {
         is_overtaken: false,
         outage: None,
     };
-    let stale = Offer { standing: Standing::Stale, has_expired: true, ..fresh };
-    let error = Offer { share: Share::Error, outage: Some(outage(1)), ..stale };
+    let stale = Offered { standing: Standing::Stale, has_expired: true, ..fresh };
+    let error = Offered { share: Share::Error, outage: Some(outage(1)), ..stale };
     for (offer, verdict) in [
         (fresh, Ok(())),
-        (Offer { standing: Standing::Refresh, ..stale }, Ok(())),
-        (Offer { is_overtaken: true, ..fresh }, Err(RetryReason::Missed)),
-        (Offer { fit: Fit::OtherVariant, ..fresh }, Err(RetryReason::OtherVariant)),
-        (Offer { fit: Fit::Refused, ..fresh }, Err(RetryReason::Private { remember: false })),
+        (Offered { standing: Standing::Refresh, ..stale }, Ok(())),
+        (Offered { is_overtaken: true, ..fresh }, Err(RetryReason::Missed)),
+        (Offered { fit: Fit::OtherVariant, ..fresh }, Err(RetryReason::OtherVariant)),
+        (Offered { fit: Fit::Refused, ..fresh }, Err(RetryReason::Private { remember: false })),
         (stale, Err(RetryReason::Missed)),
-        (Offer { has_expired: false, ..stale }, Err(RetryReason::SingleUse)),
-        (Offer { standing: Standing::SingleUse, ..stale }, Err(RetryReason::SingleUse)),
-        (Offer { share: Share::Once, ..stale }, Ok(())),
-        (Offer { share: Share::Fallback, is_usable_on_error: true, ..stale }, Ok(())),
-        (Offer { share: Share::Fallback, ..stale }, Err(RetryReason::SingleUse)),
+        (Offered { has_expired: false, ..stale }, Err(RetryReason::SingleUse)),
+        (Offered { standing: Standing::SingleUse, ..stale }, Err(RetryReason::SingleUse)),
+        (Offered { share: Share::Once, ..stale }, Ok(())),
+        (Offered { share: Share::Fallback, is_usable_on_error: true, ..stale }, Ok(())),
+        (Offered { share: Share::Fallback, ..stale }, Err(RetryReason::SingleUse)),
         (error, Ok(())),
-        (Offer { fit: Fit::Refused, ..error }, Err(failed(1))),
-        (Offer { fit: Fit::OtherVariant, ..error }, Err(failed(1))),
+        (Offered { fit: Fit::Refused, ..error }, Err(failed(1))),
+        (Offered { fit: Fit::OtherVariant, ..error }, Err(failed(1))),
     ] {
         assert_eq!(judge(offer), verdict, "{offer:?}");
     }
@@ -260,7 +261,8 @@ fn a_back_off_keeps_only_loads_from_the_source() {
         (read, stale(failing), Step::ServeStale),
         (read, stale(paused), Step::ServeStale),
         (read, failing, lead(Upstream::Own, Coalescing::Shared)),
-        (read, paused, Step::HoldOff(outage(ME))),
+        (read, paused, Read::unlimited(Upstream::Tiers(outage(ME)))),
+        (&Read::uncached(), paused, Step::HoldOff(outage(ME))),
         (read, Known { is_private: true, ..paused }, Step::HoldOff(outage(ME))),
         (read, Known { entry: Some(Standing::Fresh), ..paused }, Step::Answer),
         (
@@ -276,6 +278,33 @@ fn a_back_off_keeps_only_loads_from_the_source() {
 #[test]
 fn other_clients_quotas_never_end_a_read() {
     let limited = |client| RetryReason::Outage(Outage { is_personal: true, ..outage(client) });
-    assert_eq!(caller(&[1, 2, 3, 4].map(limited)).coalescing_key(), CoalescingScope::Failing(ME));
+    assert_eq!(caller(&[1, 2, 3, 4].map(limited)).scope(), CoalescingScope::Failing(ME));
     assert_eq!(after(Read::new(Want::Read), &[1, ME, ME, ME].map(limited)), Err(limited(ME)));
+}
+
+#[test]
+fn a_node_that_has_shut_down_uses_no_entry_no_tier_and_no_flight() {
+    let closed =
+        Known { is_closed: true, entry: Some(Standing::Fresh), flights: &[OWNING], ..NOTHING };
+    check(&[
+        (&caller(&[]), closed, Read::unlimited(Upstream::Direct)),
+        (&Read::new(Want::Peek), closed, Step::Skip),
+        (&Read::new(Want::Refresh), closed, Step::Skip),
+    ]);
+}
+
+#[test]
+fn uncached_reads_go_at_once_unless_a_like_request_has_failed() {
+    let probe = Read::uncached_after(outage(1), ME);
+    check(&[
+        (&Read::uncached(), FULL, Read::unlimited(Upstream::Direct)),
+        (&probe, Known { is_private: true, ..NOTHING }, lead(Upstream::Direct, Coalescing::Shared)),
+        (&probe, with(&[OWNING]), Step::Wait(0)),
+        (
+            &after(probe.clone(), &[PRIVATE]).unwrap(),
+            with(&[OWNING]),
+            lead(Upstream::Direct, Coalescing::Alone),
+        ),
+        (&caller(&[failed(1)]), NOTHING, lead(Upstream::Own, Coalescing::Shared)),
+    ]);
 }
