@@ -1,5 +1,8 @@
 //! Three tonic servers that share the replies of one slow method.
 
+mod catalog {
+    tonic::include_proto!("shop");
+}
 mod common;
 
 use std::time::Duration;

@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::{body::Payload, error::WriteError, limits, reason::Reason, time::Lifetime};
+use crate::{
+    body::Payload, error::WriteError, key_scheme::Wildcard, limits, reason::Reason, time::Lifetime,
+};
 
 /// The labels by which an entry can be removed.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -173,10 +175,16 @@ impl Target {
         }
     }
 
+    pub(crate) fn wildcard(&self) -> Option<Wildcard<'_>> {
+        if let Self::Tag(tag) = self { Wildcard::parse(tag) } else { None }
+    }
+
     pub(crate) fn matches(&self, key: &[u8], tags: &Tags) -> bool {
         match self {
             Self::Key(target) => target == key,
-            Self::Tag(tag) => tags.contains(tag),
+            Self::Tag(tag) => {
+                tags.contains(tag) || self.wildcard().is_some_and(|it| it.matches(key, tags))
+            }
             Self::Prefix(prefix) => key.starts_with(prefix),
             Self::All => true,
         }

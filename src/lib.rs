@@ -62,8 +62,7 @@ pub mod discovery;
 #[cfg(feature = "disk")]
 mod disk;
 mod entry;
-#[doc(hidden)]
-pub mod env;
+mod env;
 mod error;
 mod exchange;
 #[cfg(feature = "go")]
@@ -76,6 +75,9 @@ mod group;
 #[cfg(feature = "grpc")]
 pub mod grpc;
 pub mod http;
+#[doc(hidden)]
+pub mod internal;
+mod key_scheme;
 #[cfg(feature = "kv")]
 pub mod kv;
 mod layer;
@@ -83,6 +85,7 @@ mod limits;
 #[cfg(any(feature = "admin", feature = "metrics"))]
 mod metrics;
 pub mod peer;
+mod port;
 mod random;
 mod reason;
 #[cfg(feature = "redis")]

@@ -18,3 +18,5 @@ pub(crate) const VALUE: usize = 32 << 20;
 pub(crate) const FRAME: usize = VALUE + (2 << 20);
 /// Bytes in a member's id and in the name of a group or cluster.
 pub(crate) const NAME: usize = 255;
+/// The invalidation log, all of which may have to go to a member in one message.
+pub(crate) const LOG: usize = 16 << 20;

@@ -24,7 +24,7 @@
 
 mod fleet;
 mod guard;
-mod port;
+pub(crate) mod port;
 mod purge;
 mod report;
 

@@ -29,7 +29,7 @@ use crate::{
     peer::{
         LinkBody,
         handshake::{self, Hello, Token},
-        message::{Positions, Record},
+        message::Gap,
         tcp,
         transport::{self, Transports},
     },
@@ -49,8 +49,8 @@ pub(crate) struct OpenedDisk {
     pub(crate) disk: Arc<dyn Disk>,
     /// The log's id.
     pub(crate) log: u64,
-    pub(crate) positions: Positions,
-    pub(crate) records: Vec<Arc<Record>>,
+    /// What the log held when the last run ended.
+    pub(crate) kept: Gap,
     pub(crate) task: StartTask,
 }
 
@@ -206,10 +206,10 @@ impl ClusterBuilder {
     }
 
     /// The bytes of recent invalidations kept for members that missed them: 8 MiB unless set,
-    /// and at most 16 MiB. A member that has missed more than any other has kept drops all its
-    /// entries.
+    /// and at most 16 MiB. Repeats of one removal are merged when it is full. If that is not enough, a
+    /// member that has missed more than any other has kept clears the groups that lost records.
     pub fn invalidation_log(mut self, bytes: usize) -> Self {
-        self.log_bytes = bytes.min(16 << 20);
+        self.log_bytes = bytes.min(crate::limits::LOG);
         self
     }
 
@@ -294,9 +294,13 @@ impl ClusterBuilder {
         if let Some(opened) =
             self.disk.map(|open| open(&self.hello, clock, self.log_bytes)).transpose()?
         {
-            log.adopt(&opened.positions, opened.records);
+            let losses = log.adopt(opened.kept).losses;
             log.note_applied();
-            opened.disk.log(LogStep::Jump(log.changes_since(0)));
+            opened.disk.log(LogStep::Jump(Gap {
+                positions: log.changes_since(0),
+                records: Vec::new(),
+                losses,
+            }));
             (self.hello.log, disk) = (Some(opened.log), Some(opened.disk));
             self.tasks.push(opened.task);
         }

@@ -20,11 +20,11 @@ const DISK_CLOSE: Duration = Duration::from_secs(5);
 
 /// The times of a stop that a signal has announced.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Stopping {
+pub struct Stopping {
     /// Clients are still accepted, while load balancers learn of it.
-    pub(crate) delay: Duration,
+    pub delay: Duration,
     /// For the requests under way, and then for the entries.
-    pub(crate) timeout: Duration,
+    pub timeout: Duration,
 }
 
 impl Default for Stopping {

@@ -89,7 +89,7 @@ async fn greet(node: Arc<Node>, session: Arc<Session>) -> Result<(), Lost> {
     link_task::ping(&node, &session);
     session.link.open(&Message::Greet).recv_last().await?;
     let _turn = timeout(GREETING_TURN, node.greeting.lock()).await;
-    node.invalidations.fetch_records(&session).await
+    node.invalidations.catch_up_with_ring(&session).await
 }
 
 struct RetireOnDrop<'a>(Option<&'a Session>);

@@ -8,7 +8,7 @@ use futures::future::BoxFuture;
 use super::shared_store::EncodedEntry;
 use crate::{
     entry::{Effect, Tags, Target},
-    peer::message::{Positions, Record},
+    peer::message::{Gap, Record},
     time::Tick,
 };
 
@@ -114,8 +114,8 @@ pub(crate) struct Damaged;
 #[derive(Debug)]
 pub(crate) enum LogStep {
     Record(Arc<Record>),
-    /// The log is now at these positions, with no records to show for it.
-    Jump(Positions),
+    /// The log is now at these positions, and has gained these records and losses.
+    Jump(Gap),
 }
 
 /// What a node's disk holds, for all its groups. See [`Cluster::disk`](crate::Cluster::disk).

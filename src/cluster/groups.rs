@@ -2,12 +2,11 @@
 
 use std::{
     any::Any,
-    collections::BTreeMap,
     sync::{Arc, Weak},
 };
 
+use dashmap::{DashMap, Entry};
 use futures::future::BoxFuture;
-use parking_lot::RwLock;
 
 use super::{session::Session, shared_store::Pushed};
 use crate::{
@@ -76,7 +75,7 @@ impl dyn AnyGroup {
 }
 
 #[derive(Default)]
-pub(crate) struct Groups(RwLock<BTreeMap<Vec<u8>, Weak<dyn AnyGroup>>>);
+pub(crate) struct Groups(DashMap<Vec<u8>, Weak<dyn AnyGroup>>);
 
 impl Groups {
     pub(crate) fn add(&self, name: &str, group: Weak<dyn AnyGroup>) -> Result<(), ConfigError> {
@@ -84,24 +83,27 @@ impl Groups {
             let limit = limits::NAME;
             return Err(ConfigError::new(format!("a group's name must be 1 to {limit} bytes")));
         }
-        let mut groups = self.0.write();
-        groups.retain(|_, group| group.strong_count() > 0);
-        if groups.contains_key(name.as_bytes()) {
+        self.0.retain(|_, group| group.strong_count() > 0);
+        let Entry::Vacant(free) = self.0.entry(name.into()) else {
             return Err(ConfigError::new(format!(
                 "the group {name:?} already exists: clone its layer, or choose another name"
             )));
-        }
-        groups.insert(name.as_bytes().into(), group);
+        };
+        free.insert(group);
         Ok(())
     }
 
     pub(crate) fn get(&self, name: &[u8]) -> Option<Arc<dyn AnyGroup>> {
-        self.0.read().get(name)?.upgrade()
+        self.0.get(name)?.upgrade()
     }
 
+    /// In the order of their names.
     pub(crate) fn all(&self) -> Vec<(String, Arc<dyn AnyGroup>)> {
-        let groups = self.0.read();
-        let alive = groups.iter().filter_map(|(name, group)| Some((name, group.upgrade()?)));
-        alive.map(|(name, group)| (String::from_utf8_lossy(name).into(), group)).collect()
+        let named =
+            self.0.iter().map(|it| (String::from_utf8_lossy(it.key()).into(), it.upgrade()));
+        let mut all: Vec<(String, _)> =
+            named.filter_map(|(name, group)| Some((name, group?))).collect();
+        all.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        all
     }
 }

@@ -3,12 +3,11 @@
 //! Two rules make an acknowledged invalidation final. Applying one overtakes the flights that it
 //! matches, so nothing older is stored or joined afterwards. And a node answers a peer only after
 //! applying all that the peer had applied when it asked, so nothing older comes back. That second
-//! rule is the *barrier*, and it covers the ring's log and every other [`ExternalLogs`] alike.
+//! rule is the *barrier*, and it covers the ring's log and the [`ExternalLogs`] alike.
 
 use std::{
-    pin::{Pin, pin},
     sync::{Arc, Weak},
-    time::{Duration, SystemTime},
+    time::Duration,
 };
 
 use bytes::Bytes;
@@ -17,22 +16,21 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 
 use super::{
-    disk::{Disk, LogStep},
+    applier::Applier,
+    disk::Disk,
     groups::Groups,
     log::Log,
     members::Members,
-    records::Packed,
-    session::Session,
+    session::{Session, ToldMark},
     tasks::Tasks,
 };
 use crate::{
     entry::Target,
     error::WriteError,
     peer::{
-        message::{Call, Mark, Message, Position, Positions, Record, RecordKind},
+        message::{Call, Gap, Mark, Message, Position, Positions, Record, RecordKind},
         stream::{Lost, Stream},
     },
-    stats::Limit,
 };
 
 /// How long a member that still answers pings may take to acknowledge, or to send its records.
@@ -52,20 +50,12 @@ pub(crate) trait ExternalLogs: Send + Sync {
     fn reach<'a>(&'a self, mark: &'a Mark) -> BoxFuture<'a, bool>;
 }
 
-/// The right to move the log, which applies one record at a time.
-type LogGuard<'a> = tokio::sync::MutexGuard<'a, ()>;
-
-/// Applies a change on this node. It is borrowed, since each `async fn` that it passed through by
-/// value would grow by its size, and copy it.
-type Applying<'a> = Pin<&'a mut (dyn Future<Output = ()> + Send + 'a)>;
-
 pub(crate) struct Invalidations {
     members: Arc<Members>,
     groups: Arc<Groups>,
     tasks: Arc<Tasks>,
     disk: Option<Arc<dyn Disk>>,
-    log: Mutex<Log>,
-    turn: tokio::sync::Mutex<()>,
+    applier: Applier,
     external_logs: Mutex<Vec<Weak<dyn ExternalLogs>>>,
 }
 
@@ -77,8 +67,8 @@ impl Invalidations {
         groups: Arc<Groups>,
         tasks: Arc<Tasks>,
     ) -> Self {
-        let (log, (turn, external_logs)) = (Mutex::new(log), Default::default());
-        Self { members, groups, tasks, disk, log, turn, external_logs }
+        let applier = Applier::new(log, groups.clone(), disk.clone(), tasks.clone());
+        Self { members, groups, tasks, disk, applier, external_logs: Mutex::default() }
     }
 
     pub(crate) fn add_external_logs(&self, source: Weak<dyn ExternalLogs>) {
@@ -89,10 +79,10 @@ impl Invalidations {
         self.external_logs.lock().iter().filter_map(Weak::upgrade).collect()
     }
 
-    /// Has peers reach `mark` before they next answer this node. A source calls this before it
+    /// Has peers reach `mark` before they next answer this node. An external log calls this before it
     /// applies what led there, so that no flight starts between the two.
     pub(crate) fn set_mark(&self, mark: Mark) {
-        self.log.lock().set_mark(mark);
+        self.applier.log().set_mark(mark);
     }
 
     /// Whether it knows of no other node, and has no disk for a later run.
@@ -101,32 +91,14 @@ impl Invalidations {
     }
 
     /// Numbers an invalidation, and runs `apply`, which applies it here.
-    pub(crate) async fn issue<F: Future<Output = ()> + Send>(
+    pub(crate) fn issue<F: Future<Output = ()> + Send>(
         &self,
         group: Bytes,
         targets: Vec<Target>,
         kind: RecordKind,
         apply: impl FnOnce(Arc<Record>) -> F,
-    ) -> Arc<Record> {
-        let turn = self.turn.lock().await;
-        let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
-        let at = self.log.lock().next(u64::try_from(wall).unwrap_or(0));
-        let record = Arc::new(Record { at, group, targets, kind });
-        self.push(&turn, &record, pin!(apply(record.clone()))).await;
-        record
-    }
-
-    /// Peers are told of a new position before it is applied, so a flight that the invalidation
-    /// does not overtake is sure to tell it. The barrier only counts it as reached afterwards.
-    async fn advance(&self, _: &LogGuard<'_>, change: impl FnOnce(&mut Log), apply: Applying<'_>) {
-        change(&mut self.log.lock());
-        apply.await;
-        self.log.lock().note_applied();
-    }
-
-    async fn push(&self, turn: &LogGuard<'_>, record: &Arc<Record>, apply: Applying<'_>) {
-        self.advance(turn, |log| log.push(record), apply).await;
-        self.disk.iter().for_each(|disk| disk.log(LogStep::Record(record.clone())));
+    ) -> impl Future<Output = Arc<Record>> {
+        self.applier.issue(group, targets, kind, apply)
     }
 
     /// Waits until what has been applied here would outlive a crash, and says whether it would.
@@ -134,30 +106,6 @@ impl Invalidations {
         OptionFuture::from(self.disk.as_ref().map(|disk| disk.sync_for_absent(false)))
             .await
             .unwrap_or(true)
-    }
-
-    async fn apply(&self, record: &Record) {
-        // The disk has entries of groups that have yet to be built.
-        if let Some(disk) = self.disk.as_ref().filter(|_| self.groups.get(&record.group).is_none())
-        {
-            OptionFuture::from(disk.clone().remove(
-                &record.group,
-                &record.targets,
-                record.kind.effect,
-            ))
-            .await;
-        }
-        if let Some(group) = self.groups.get(&record.group) {
-            group.invalidate(&record.targets, record.kind.effect, None).await;
-        }
-    }
-
-    fn queue_retry(&self, record: &Record) {
-        if record.kind.needs_retry
-            && let Some(group) = self.groups.get(&record.group)
-        {
-            group.queue_retry(&record.targets);
-        }
     }
 
     /// Sends a record that this node has applied to every member, and to every other node that
@@ -195,35 +143,22 @@ impl Invalidations {
     }
 
     /// Applies a record that `from` has applied, after any earlier ones of its origin. The caller
-    /// runs it to its end.
+    /// must not cancel it.
     pub(crate) async fn accept(&self, from: &Session, record: Arc<Record>) -> Result<(), Lost> {
-        if self.apply_in_order([record.clone()]).await {
-            return Ok(());
+        if !self.applier.apply_in_order([record.clone()]).await {
+            let before = Position { number: record.at.number.saturating_sub(1), ..record.at };
+            Box::pin(self.fetch(from, &[before])).await?;
+            self.applier.apply_in_order([record.clone()]).await.then_some(()).ok_or(Lost)?;
         }
-        let before = Position { number: record.at.number.saturating_sub(1), ..record.at };
-        self.fetch(from, &[before]).await?;
-        if self.apply_in_order([record]).await { Ok(()) } else { Err(Lost) }
-    }
-
-    /// Says whether all of `records` have now been applied.
-    async fn apply_in_order(&self, records: impl IntoIterator<Item = Arc<Record>>) -> bool {
-        for record in records {
-            let turn = self.turn.lock().await;
-            if self.log.lock().is_next(&record.at) {
-                self.queue_retry(&record);
-                self.push(&turn, &record, pin!(self.apply(&record))).await;
-            } else if !self.log.lock().has(&record.at) {
-                return false;
-            }
-        }
-        true
+        self.applier.finished(Some(&record.group)).await;
+        Ok(())
     }
 
     /// Tells the other side how far this node has got, if that has changed. Whatever is sent
     /// next, the other side first applies every invalidation that this node has applied.
     pub(super) fn tell(&self, session: &Session) {
         let mut told = session.barrier.told.lock();
-        let log = self.log.lock();
+        let log = self.applier.log();
         if *told < log.version() {
             let since = std::mem::replace(&mut *told, log.version());
             let message = Message::Positions(log.changes_since(since), log.marks_since(since));
@@ -244,17 +179,23 @@ impl Invalidations {
             self.external_logs().iter().for_each(|source| source.hear(mark));
         }
         let mut ahead = session.barrier.ahead.lock();
-        let log = self.log.lock();
+        let log = self.applier.log();
         ahead.floor = if theirs.floor > log.floor() { theirs.floor } else { 0 };
         let missing = theirs.known.into_iter().filter(|at| !log.has(at));
         ahead.positions.extend(missing.map(|at| (at.origin, at)));
-        ahead.marks.extend(marks.into_iter().map(|mark| (mark.source.clone(), mark)));
+        for mark in marks {
+            let reaching =
+                ahead.marks.remove(&mark.source).map(|(_, lock)| lock).unwrap_or_default();
+            ahead.marks.insert(mark.source.clone(), (mark, reaching));
+        }
     }
 
     /// Whether `session` has told of an invalidation that this node has not applied, and that may
     /// matter to `group`. `None` is any group.
     pub(crate) fn is_behind(&self, session: &Session, group: Option<&[u8]>) -> bool {
-        self.lacks_records(session) || !self.missing_marks(session, group).is_empty()
+        self.lacks_records(session)
+            || self.applier.is_running(group)
+            || !self.missing_marks(session, group).is_empty()
     }
 
     fn lacks_records(&self, session: &Session) -> bool {
@@ -262,7 +203,7 @@ impl Invalidations {
         if ahead.positions.is_empty() && ahead.floor == 0 {
             return false;
         }
-        let log = self.log.lock();
+        let log = self.applier.log();
         ahead.positions.retain(|_, at| !log.has(at));
         if ahead.floor <= log.floor() {
             ahead.floor = 0;
@@ -270,18 +211,23 @@ impl Invalidations {
         !ahead.positions.is_empty() || ahead.floor > 0
     }
 
-    fn missing_marks(&self, session: &Session, group: Option<&[u8]>) -> Vec<Mark> {
+    fn missing_marks(&self, session: &Session, group: Option<&[u8]>) -> Vec<ToldMark> {
         let mut ahead = session.barrier.ahead.lock();
         if ahead.marks.is_empty() {
             return Vec::new();
         }
         let external_logs = self.external_logs();
-        ahead.marks.retain(|_, mark| !external_logs.iter().all(|source| source.has(mark)));
-        ahead.marks.values().filter(|m| group.is_none_or(|name| m.group == name)).cloned().collect()
+        ahead.marks.retain(|_, (mark, _)| !external_logs.iter().all(|source| source.has(mark)));
+        ahead
+            .marks
+            .values()
+            .filter(|(m, _)| group.is_none_or(|name| m.group == name))
+            .cloned()
+            .collect()
     }
 
     /// Applies every invalidation that `session` has told of so far, and that may matter to
-    /// `group`. The caller runs it to its end.
+    /// `group`. The caller must not cancel it.
     pub(crate) async fn catch_up(
         &self,
         session: &Session,
@@ -292,6 +238,7 @@ impl Invalidations {
         }
         Box::pin(async {
             self.fetch_records(session).await?;
+            self.applier.finished(group).await;
             self.reach_marks(session, group).await
         })
         .await
@@ -301,7 +248,10 @@ impl Invalidations {
     pub(super) fn start_catching_up(self: &Arc<Self>, session: &Arc<Session>) {
         let barrier = &session.barrier;
         if self.lacks_records(session) && barrier.fetching.try_lock().is_ok()
-            || !self.missing_marks(session, None).is_empty() && barrier.reaching.try_lock().is_ok()
+            || self
+                .missing_marks(session, None)
+                .iter()
+                .any(|(_, reaching)| reaching.try_lock().is_ok())
         {
             let (this, session) = (self.clone(), session.clone());
             self.tasks.spawn(async move {
@@ -315,8 +265,8 @@ impl Invalidations {
 
     async fn reach_marks(&self, session: &Session, group: Option<&[u8]>) -> Result<(), Lost> {
         let mut outcome = Ok(());
-        for mark in self.missing_marks(session, group) {
-            let _turn = session.barrier.reaching.lock().await;
+        for (mark, reaching) in self.missing_marks(session, group) {
+            let _reaching = reaching.lock().await;
             if !session.barrier.ahead.lock().marks.contains_key(&mark.source) {
                 continue;
             }
@@ -327,136 +277,157 @@ impl Invalidations {
             {
                 outcome = Err(Lost);
             } else {
-                session.barrier.ahead.lock().marks.retain(|_, told| *told != mark);
+                session.barrier.ahead.lock().marks.retain(|_, (told, _)| *told != mark);
             }
         }
         outcome
     }
 
-    /// The part of [`Self::catch_up`] that is about the ring's own log.
-    pub(super) async fn fetch_records(&self, session: &Session) -> Result<(), Lost> {
+    /// The part of [`Self::catch_up`] that is about the ring's own log, for every group.
+    pub(super) async fn catch_up_with_ring(&self, session: &Session) -> Result<(), Lost> {
+        self.fetch_records(session).await?;
+        self.applier.finished(None).await;
+        Ok(())
+    }
+
+    async fn fetch_records(&self, session: &Session) -> Result<(), Lost> {
         let (floor, wanted) = {
             let ahead = session.barrier.ahead.lock();
             (ahead.floor, ahead.positions.values().copied().collect::<Vec<_>>())
         };
         self.fetch(session, &wanted).await?;
-        // A node that is in step forgets the same origins. One that has not, missed some.
-        if floor > self.log.lock().floor() {
-            self.start_over(&Positions { floor, known: Vec::new() }, Vec::new()).await;
+        // Nodes that are in step forget the same origins, so a higher floor means that some were missed.
+        if floor > self.applier.log().floor() {
+            self.jump(Gap { positions: Positions { floor, known: Vec::new() }, ..Gap::default() })
+                .await;
         }
         Ok(())
     }
 
-    fn has_all(&self, wanted: &[Position]) -> bool {
-        let log = self.log.lock();
-        wanted.iter().all(|at| log.has(at))
-    }
-
     async fn fetch(&self, from: &Session, wanted: &[Position]) -> Result<(), Lost> {
-        if self.has_all(wanted) {
+        if self.applier.has_all(wanted) {
             return Ok(());
         }
-        let _turn = from.barrier.fetching.lock().await;
-        if let Some((theirs, records)) = self.ask_for_records(from, wanted).await? {
+        let _fetching = from.barrier.fetching.lock().await;
+        if let Some(gap) = self.ask_for_records(from, wanted).await? {
             let has_nothing_to_lose = self.groups.all().iter().all(|(_, group)| group.is_empty())
                 && self.disk.as_ref().is_none_or(|disk| disk.is_empty());
             if has_nothing_to_lose || !self.fetch_from_anyone(wanted).await {
-                self.start_over(&theirs, records).await;
+                self.jump(gap).await;
             }
         }
-        if self.has_all(wanted) { Ok(()) } else { Err(Lost) }
+        if self.applier.has_all(wanted) { Ok(()) } else { Err(Lost) }
     }
 
-    /// Applies the records that `from` sends. If its log does not reach back, returns what it has.
+    async fn jump(&self, gap: Gap) {
+        self.applier.jump(gap, &self.members.me().member).await;
+    }
+
+    /// Applies what `from` sends, unless its log has lost some of that. Then the gap is returned.
     async fn ask_for_records(
         &self,
         from: &Session,
         wanted: &[Position],
-    ) -> Result<Option<(Positions, Vec<Arc<Record>>)>, Lost> {
-        let mine: Vec<_> = {
-            // What is being applied now may be all that is missing.
-            let _turn = self.turn.lock().await;
-            let log = self.log.lock();
-            wanted.iter().filter(|at| !log.has(at)).map(|at| log.position(at.origin)).collect()
-        };
+    ) -> Result<Option<Gap>, Lost> {
+        let mine = self.applier.lagging(wanted).await;
         if mine.is_empty() {
             return Ok(None);
         }
-        let stream = from.link.open(&Message::CatchUp(mine));
+        let stream = from.link.open(&Message::CatchUp(mine.clone()));
         match timeout(ANSWER_TIMEOUT, stream.recv_last()).await.map_err(|_| Lost)?? {
-            Message::Gap(theirs, records) => return Ok(Some((theirs, records))),
-            Message::Records(records) => drop(self.apply_in_order(records).await),
+            Message::Records(records) => drop(self.applier.apply_in_order(records).await),
+            Message::Gap(mut gap) => {
+                if gap.losses.is_some() {
+                    // It only accounts for the origins that were asked about.
+                    gap.positions
+                        .known
+                        .retain(|at| mine.iter().any(|mine| mine.origin == at.origin));
+                    gap.positions.floor = 0;
+                }
+                if groups_lost(&gap) != Some(0) {
+                    return Ok(Some(gap));
+                }
+                self.jump(gap).await;
+            }
             _ => {}
         }
         Ok(None)
     }
 
-    /// One member's log may start late, as after a restart, so every other is tried. Says whether
-    /// they had it all.
+    /// One member's log may start late, as after a restart, so every other is tried, and the answer
+    /// that loses least is taken. Returns false if each would lose every group.
     async fn fetch_from_anyone(&self, wanted: &[Position]) -> bool {
         let all_are_up = || self.members.missing_from(&self.members.sessions()).is_empty();
         for at in wanted.chunks(1) {
-            if !self.ask_everyone(at).await {
+            let mut best = self.ask_everyone(at).await;
+            if !self.applier.has_all(at) && !all_are_up() {
                 let _some_are_down = timeout(LAST_CHANCE, self.members.until(all_are_up)).await;
-                if !self.ask_everyone(at).await {
-                    return false;
-                }
+                best = self.ask_everyone(at).await.or(best);
+            }
+            if !self.applier.has_all(at) {
+                let Some(gap) = best else { return false };
+                self.jump(gap).await;
             }
         }
         true
     }
 
-    async fn ask_everyone(&self, wanted: &[Position]) -> bool {
+    /// Returns the gap that reaches `wanted` and loses the fewest groups, if any spares some.
+    async fn ask_everyone(&self, wanted: &[Position]) -> Option<Gap> {
+        let reaches = |gap: &Gap| {
+            let has = |at: &Position| {
+                gap.positions
+                    .known
+                    .iter()
+                    .any(|it| it.origin == at.origin && it.number >= at.number)
+            };
+            groups_lost(gap).is_some() && wanted.iter().all(has)
+        };
+        let mut best = None;
         // A few at a time: each may send its whole log, and each costs a round trip.
         for sessions in self.members.sessions().chunks(4) {
-            join_all(sessions.iter().map(|session| self.ask_for_records(session, wanted))).await;
+            let answers =
+                join_all(sessions.iter().map(|it| self.ask_for_records(it, wanted))).await;
+            best = answers
+                .into_iter()
+                .flatten()
+                .flatten()
+                .filter(reaches)
+                .chain(best)
+                .min_by_key(groups_lost);
         }
-        self.has_all(wanted)
-    }
-
-    /// Drops every entry, and goes on from another node's positions and the records that it has.
-    async fn start_over(&self, theirs: &Positions, mut records: Vec<Arc<Record>>) {
-        let turn = self.turn.lock().await;
-        if theirs.floor <= self.log.lock().floor() && self.has_all(&theirs.known) {
-            return;
-        }
-        tracing::info!(
-            node = self.members.me().member,
-            "no log reaches back: dropping all entries"
-        );
-        records.retain(|record| !self.log.lock().has(&record.at));
-        records.iter().for_each(|record| self.queue_retry(record));
-        let drop_entries = async {
-            self.disk.iter().for_each(|disk| disk.clear());
-            for (_, group) in self.groups.all() {
-                group.drop_entries(Limit::InvalidationLog).await;
-            }
-        };
-        self.advance(&turn, |log| log.adopt(theirs, records), pin!(drop_entries)).await;
-        self.disk.iter().for_each(|disk| disk.log(LogStep::Jump(self.log.lock().changes_since(0))));
+        best
     }
 
     /// The answer to a node that has got as far as `theirs`.
     pub(super) fn records_after(&self, theirs: &[Position]) -> Message {
-        let log = self.log.lock();
-        let (records, is_complete) = log.after(theirs);
-        let gap = (!is_complete).then(|| log.changes_since(0));
-        drop(log);
         // Or each new member would remove it from the shared store again, and tell everyone.
-        let without_confirmed_retry = |record: Arc<Record>| {
+        let drop_confirmed_retry = |record: &mut Arc<Record>| {
             let is_confirmed =
                 || self.groups.get(&record.group).is_some_and(|g| !g.may_have_retries());
-            if !record.kind.needs_retry || !is_confirmed() {
-                return record;
+            if record.kind.needs_retry && is_confirmed() {
+                Arc::make_mut(record).kind.needs_retry = false;
             }
-            let kind = RecordKind { needs_retry: false, ..record.kind };
-            Arc::new(Record { kind, ..Record::clone(&record) })
         };
-        let records =
-            records.into_iter().filter_map(Packed::unpack).map(without_confirmed_retry).collect();
-        match gap {
-            Some(positions) => Message::Gap(positions, records),
-            None => Message::Records(records),
+        let missed = self.applier.log().after(theirs);
+        match missed {
+            Ok(mut records) => {
+                records.iter_mut().for_each(drop_confirmed_retry);
+                Message::Records(records)
+            }
+            Err(mut gap) => {
+                gap.records
+                    .iter_mut()
+                    .chain(gap.losses.iter_mut().flatten())
+                    .for_each(drop_confirmed_retry);
+                Message::Gap(gap)
+            }
         }
     }
+}
+
+/// How many groups a jump over `gap` would clear, counting each once for each origin. `None` for all.
+fn groups_lost(gap: &Gap) -> Option<usize> {
+    let losses = gap.losses.as_ref()?;
+    losses.iter().all(|loss| !loss.group.is_empty()).then_some(losses.len())
 }

@@ -1,13 +1,17 @@
 //! The invalidation log: what this node has applied, and the latest records for those who missed
 //! them. Each origin's records are applied in order, so one number says how far it has got.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use bytes::Bytes;
 
-use super::records::{Packed, Records};
+use super::records::Records;
 use crate::{
-    peer::message::{Mark, Position, Positions, Record},
+    entry::Target,
+    peer::message::{Gap, Mark, Position, Positions, Record, RecordKind},
     random,
 };
 
@@ -89,16 +93,27 @@ impl Log {
         self.records.keep(record);
     }
 
-    /// Like [`Self::push`], but jumps to another node's positions, and keeps the `records` that it
-    /// had before them. Applying that means dropping every entry.
-    pub(super) fn adopt(&mut self, theirs: &Positions, records: Vec<Arc<Record>>) {
-        let missing: Vec<_> = theirs.known.iter().filter(|at| !self.has(at)).collect();
+    /// Like [`Self::push`], but jumps over `gap`. Returns the part of it that is news to this node, with
+    /// its losses known.
+    pub(super) fn adopt(&mut self, Gap { mut positions, mut records, losses }: Gap) -> Gap {
+        positions.known.retain(|at| !self.has(at));
+        let mine: BTreeMap<_, _> =
+            positions.known.iter().map(|at| (at.origin, self.position(at.origin).number)).collect();
+        let is_news = |record: &Arc<Record>| {
+            mine.get(&record.at.origin).is_some_and(|&number| record.at.number > number)
+        };
+        records.retain(is_news);
+        let mut losses = losses.unwrap_or_else(|| worst_losses(&positions.known, &records));
+        losses.retain(is_news);
+
         self.before = Some(Positions { floor: self.floor, known: Vec::new() });
-        missing.into_iter().for_each(|at| self.advance(*at));
-        self.floor = self.floor.max(theirs.floor);
+        positions.known.iter().for_each(|at| self.advance(*at));
+        self.floor = self.floor.max(positions.floor);
         self.version += 1;
-        self.forget_old_origins();
+        self.records.losses().extend(&losses);
         records.iter().for_each(|record| self.records.keep(record));
+        self.forget_old_origins();
+        Gap { positions, records, losses: Some(losses) }
     }
 
     pub(super) fn note_applied(&mut self) {
@@ -120,6 +135,7 @@ impl Log {
             && let Some((stamp, origin)) = self.positions.iter().map(|(o, p)| (p.0.stamp, *o)).min()
         {
             self.positions.remove(&origin).and_then(|(_, moved)| self.moves.remove(&moved));
+            self.records.losses().retain_origins(|other| other != origin);
             self.floor = self.floor.max(stamp);
             if origin == self.origin {
                 self.origin = random::id();
@@ -144,45 +160,49 @@ impl Log {
         moved.map(|(mark, _)| mark.clone()).collect()
     }
 
-    /// The records past `theirs`, oldest first, and whether none is missing before them.
-    pub(super) fn after(&self, theirs: &[Position]) -> (Vec<Packed>, bool) {
-        // For each origin that they lack something of: where they are, and what to find next.
-        let (mut wanted, mut is_complete) = (BTreeMap::new(), true);
-        for at in theirs {
-            match self.positions.get(&at.origin) {
-                Some((known, _)) if known.number <= at.number => {}
-                Some((known, _)) => drop(wanted.insert(at.origin, (at.number, known.number))),
-                None => is_complete = false,
-            }
+    /// The records past `theirs`, if it has each one. Otherwise, what it has in their place.
+    pub(super) fn after(&mut self, theirs: &[Position]) -> Result<Vec<Arc<Record>>, Gap> {
+        let numbers: BTreeMap<_, _> = theirs.iter().map(|at| (at.origin, at.number)).collect();
+        let missed = |(origin, &number): (&u64, &u64)| {
+            Some(self.positions.get(origin)?.0.number.saturating_sub(number))
+        };
+        // `None` if it knows nothing of some origin.
+        let missed = numbers.iter().try_fold(0, |sum: u64, at| sum.checked_add(missed(at)?));
+        let records = self.records.after(&numbers);
+        if missed == Some(records.len() as u64) {
+            return Ok(records);
         }
-        let (mut found, mut newest_first) = (Vec::new(), self.records.newest_first());
-        while !wanted.is_empty()
-            && let Some(record) = newest_first.next()
-        {
-            let Some((have, next)) = wanted.get_mut(&record.at.origin) else { continue };
-            let follows = record.at.number == *next;
-            found.extend(follows.then(|| record.clone()));
-            is_complete &= follows;
-            *next -= 1;
-            if !follows || next == have {
-                wanted.remove(&record.at.origin);
-            }
-        }
-        found.reverse();
-        (found, is_complete && wanted.is_empty())
+        let mut losses = self.records.losses().to_records();
+        losses.retain(|loss| {
+            numbers.get(&loss.at.origin).is_some_and(|&number| loss.at.number > number)
+        });
+        Err(Gap { positions: self.changes_since(0), records, losses: missed.map(|_| losses) })
     }
+}
+
+/// What may have been lost before `positions`, by a log that does not say. Only an unbroken run of
+/// records up to a position can be trusted, and any record before it may have been for any group.
+fn worst_losses(positions: &[Position], records: &[Arc<Record>]) -> Vec<Arc<Record>> {
+    let held: BTreeSet<_> =
+        records.iter().map(|record| (record.at.origin, record.at.number)).collect();
+    let loss = |at: &Position| {
+        let number = (1..=at.number).rev().find(|&number| !held.contains(&(at.origin, number)))?;
+        let (at, kind) = (Position { number, ..*at }, RecordKind::default());
+        Some(Arc::new(Record { at, group: Bytes::new(), targets: vec![Target::All], kind }))
+    };
+    positions.iter().filter_map(loss).collect()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::entry::Target;
 
+    /// Records with the same `wall` repeat each other.
     fn issue(log: &mut Log, wall: u64) -> Arc<Record> {
         let record = Arc::new(Record {
             at: log.next(wall),
             group: "g".into(),
-            targets: vec![Target::All],
+            targets: vec![Target::Key(wall.to_string().into())],
             kind: Default::default(),
         });
         apply(log, &record);
@@ -194,9 +214,17 @@ mod tests {
         log.note_applied();
     }
 
-    fn after(log: &Log, at: Position) -> (Vec<Arc<Record>>, bool) {
-        let (records, is_complete) = log.after(&[at]);
-        (records.into_iter().map(|record| record.unpack().unwrap()).collect(), is_complete)
+    /// The numbers of the records that are sent, and the group and number of each loss.
+    fn after(log: &mut Log, number: u64, origin: u64) -> (Vec<u64>, Option<Vec<(Bytes, u64)>>) {
+        let numbers = |records: &[Arc<Record>]| records.iter().map(|it| it.at.number).collect();
+        match log.after(&[Position { origin, number, stamp: 0 }]) {
+            Ok(records) => (numbers(&records), None),
+            Err(gap) => {
+                let losses =
+                    gap.losses.unwrap().into_iter().map(|it| (it.group.clone(), it.at.number));
+                (numbers(&gap.records), Some(losses.collect()))
+            }
+        }
     }
 
     #[test]
@@ -210,26 +238,34 @@ mod tests {
 
     #[test]
     fn gives_what_was_missed_until_it_is_too_old() {
-        let mut log = Log::new(3 * 177);
-        let records: Vec<_> = (0..5).map(|_| issue(&mut log, 0)).collect();
-        assert_eq!(after(&log, records[1].at), (records[2..].to_vec(), true));
-        assert_eq!(after(&log, records[4].at), (Vec::new(), true));
-        assert_eq!(after(&log, records[0].at), (records[2..].to_vec(), false));
+        let mut log = Log::new(4 * 178);
+        let origin = (0..5).map(|wall| issue(&mut log, wall)).last().unwrap().at.origin;
+        assert_eq!(after(&mut log, 2, origin), (vec![3, 4, 5], None));
+        assert_eq!(after(&mut log, 5, origin), (vec![], None));
+        assert_eq!(after(&mut log, 1, origin), (vec![3, 4, 5], Some(vec![("g".into(), 2)])));
+    }
+
+    /// An older member needs consecutive numbers, so merged repeats are a gap too, with no losses.
+    #[test]
+    fn merged_repeats_are_passed_on_as_a_gap_that_loses_nothing() {
+        let (mut issuer, mut log) = (Log::new(4 * 178), Log::new(1 << 20));
+        let origin = [1, 2, 2, 2, 2].map(|wall| issue(&mut issuer, wall))[0].at.origin;
+        let gap = issuer.after(&[log.position(origin)]).unwrap_err();
+        assert_eq!(log.adopt(gap).losses, Some(Vec::new()));
+        log.note_applied();
+        assert!(log.is_next(&issue(&mut issuer, 3).at));
+        assert_eq!(after(&mut log, 0, origin), (vec![1, 5], Some(Vec::new())));
     }
 
     #[test]
-    fn after_a_jump_only_the_adopted_records_can_be_passed_on() {
+    fn a_gap_that_names_no_losses_is_trusted_only_for_its_last_unbroken_run() {
         let (mut issuer, mut log) = (Log::new(1 << 20), Log::new(1 << 20));
-        let records: Vec<_> = (0..3).map(|_| issue(&mut issuer, 0)).collect();
-        apply(&mut log, &records[0]);
-        log.adopt(&issuer.changes_since(0), records[2..].to_vec());
+        let mut records: Vec<_> = (0..5).map(|wall| issue(&mut issuer, wall)).collect();
+        let origin = records.remove(2).at.origin;
+        log.adopt(Gap { positions: issuer.changes_since(0), records, losses: None });
         log.note_applied();
-        let fourth = issue(&mut issuer, 0);
-        assert!(log.is_next(&fourth.at));
-        apply(&mut log, &fourth);
-        let kept = vec![records[2].clone(), fourth];
-        assert_eq!(after(&log, records[1].at), (kept.clone(), true));
-        assert_eq!(after(&log, records[0].at), (kept, false));
+        assert_eq!(after(&mut log, 3, origin), (vec![4, 5], None));
+        assert_eq!(after(&mut log, 1, origin), (vec![2, 4, 5], Some(vec![(Bytes::new(), 3)])));
     }
 
     #[test]

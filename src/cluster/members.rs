@@ -25,6 +25,7 @@ use crate::{
     error::ConfigError,
     peer::{handshake::Hello, transport::Transports},
     ring::Ring,
+    signal::wait_until,
     time::{Clock, Tick},
 };
 
@@ -340,16 +341,7 @@ impl Members {
 
     /// Resolves once `reached` holds. It is checked whenever a member's state changes.
     pub(super) async fn until(&self, reached: impl Fn() -> bool) {
-        let watch = async {
-            loop {
-                let changed = self.changed.notified();
-                if reached() {
-                    return;
-                }
-                changed.await;
-            }
-        };
-        self.tasks.until_stopped(watch).await;
+        self.tasks.until_stopped(wait_until(&self.changed, || reached().then_some(()))).await;
     }
 
     pub(super) fn note_discovered(&self) {

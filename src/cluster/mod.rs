@@ -3,12 +3,13 @@
 //! No file here uses one that comes after it in this order:
 //!
 //! 1. What is known of one other node: `member`, `session`, `address`.
-//! 2. The node's parts: `tasks`, `secrets`, `view`, `members`, `shared_store`, `disk`, `groups`, `log`,
-//!    `invalidation`, and the `node` that holds them.
+//! 2. The node's parts: `tasks`, `secrets`, `view`, `members`, `shared_store`, `disk`, `groups`,
+//!    `records`, `log`, `applier`, `invalidation`, and the `node` that holds them.
 //! 3. Its tasks: `link_task`, `dial`, `listing`, `departure`.
 //! 4. What users see: `handle`, `service`, `builder`.
 
 mod address;
+mod applier;
 mod builder;
 mod departure;
 mod dial;
@@ -24,7 +25,7 @@ mod log;
 mod member;
 mod members;
 mod node;
-mod records;
+pub(crate) mod records;
 mod secrets;
 mod service;
 mod session;
@@ -32,6 +33,8 @@ pub(crate) mod shared_store;
 mod tasks;
 mod view;
 
+pub use self::departure::Stopping;
+pub(crate) use self::handle::set_secrets;
 pub use self::{
     builder::ClusterBuilder,
     disk::DiskStatus,
@@ -44,4 +47,3 @@ pub(crate) use self::{
     builder::OpenedDisk, groups::AnyGroup, handle::SharedStores, invalidation::ExternalLogs,
     members::Owner, node::Node, session::Session,
 };
-pub(crate) use self::{departure::Stopping, handle::set_secrets};

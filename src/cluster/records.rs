@@ -1,99 +1,279 @@
 //! The latest records of the invalidation log, within a budget.
 //!
-//! They are kept in their wire form, end to end in large blocks. Kept as they are, each would leave
-//! several small allocations to be freed much later, and the requests that were given that memory
-//! next would find it in none of the processor's caches.
+//! Nothing is dropped until the budget is passed. Then each record that a later one repeats is merged
+//! into that one. If that is not enough, the groups with the most records lose their oldest, and a
+//! member that missed those must clear just these groups.
+//!
+//! Only records of one origin are merged. A member that has applied one origin's records may not have
+//! heard of another's, so it would never get a removal that was merged into theirs.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap, hash_map},
+    ops::Range,
+    sync::Arc,
+};
 
 use bytes::{Bytes, BytesMut};
 
 use crate::{
-    codec::Reader,
-    peer::message::{Position, Record, put_record, read_record},
+    codec::{Put, Reader},
+    entry::{Effect, Target},
+    peer::message::{Position, Record, RecordKind, put_target, read_target},
 };
 
-const BLOCK: usize = 16 << 10;
-
 #[derive(Debug)]
-pub(super) struct Records {
-    kept: VecDeque<Packed>,
-    /// What is left of the newest block.
-    block: BytesMut,
+pub(crate) struct Records {
+    groups: BTreeMap<Bytes, GroupRecords>,
+    losses: Losses,
+    /// What the records take once they are unpacked, which is more than they take here.
     weight: usize,
     max_weight: usize,
 }
 
-#[derive(Clone, Debug)]
-pub(super) struct Packed {
-    pub(super) at: Position,
-    bytes: Bytes,
-    /// What it takes once it is unpacked, which is more than it takes here.
+/// One group's records, oldest first. Their targets are in their wire form, end to end: as values,
+/// each would leave several small allocations to be freed much later, which slows the allocator.
+#[derive(Debug, Default)]
+struct GroupRecords {
+    headers: Vec<Header>,
+    targets: BytesMut,
     weight: usize,
 }
 
-impl Packed {
-    pub(super) fn unpack(self) -> Option<Arc<Record>> {
-        read_record(&mut Reader(self.bytes)).ok()
+#[derive(Clone, Debug)]
+struct Header {
+    at: Position,
+    kind: RecordKind,
+    targets: Range<usize>,
+    weight: usize,
+}
+
+/// The last record that each origin has lost of each group. See [`Gap`](crate::peer::message::Gap).
+#[derive(Debug, Default)]
+pub(crate) struct Losses(BTreeMap<(u64, Bytes), (Position, RecordKind)>);
+
+impl Losses {
+    pub(crate) fn add(&mut self, group: &Bytes, at: Position, kind: RecordKind) {
+        let (last, all) =
+            self.0.entry((at.origin, group.clone())).or_insert((at, RecordKind::default()));
+        all.needs_retry |= kind.needs_retry;
+        if at.number > last.number {
+            *last = at;
+        }
+    }
+
+    pub(crate) fn extend(&mut self, losses: &[Arc<Record>]) {
+        losses.iter().for_each(|loss| self.add(&loss.group, loss.at, loss.kind));
+    }
+
+    pub(crate) fn retain_origins(&mut self, keep: impl Fn(u64) -> bool) {
+        self.0.retain(|(origin, _), _| keep(*origin));
+    }
+
+    pub(crate) fn to_records(&self) -> Vec<Arc<Record>> {
+        let each = |((_, group), &(at, kind)): (&(u64, Bytes), _)| {
+            Arc::new(Record { at, group: group.clone(), targets: vec![Target::All], kind })
+        };
+        self.0.iter().map(each).collect()
     }
 }
 
 impl Records {
-    pub(super) fn new(max_weight: usize) -> Self {
-        Self { kept: VecDeque::new(), block: BytesMut::new(), weight: 0, max_weight }
+    pub(crate) fn new(max_weight: usize) -> Self {
+        Self { groups: BTreeMap::new(), losses: Losses::default(), weight: 0, max_weight }
     }
 
-    pub(super) fn keep(&mut self, record: &Record) {
+    pub(crate) fn weight(&self) -> usize {
+        self.weight
+    }
+
+    pub(crate) fn losses(&mut self) -> &mut Losses {
+        &mut self.losses
+    }
+
+    /// Each origin's records must come in order.
+    pub(crate) fn keep(&mut self, record: &Record) {
         let targets: usize = record.targets.iter().map(|target| 48 + target.bytes().len()).sum();
         let weight = 128 + record.group.len() + targets;
-        if self.block.capacity() < weight {
-            self.block = BytesMut::with_capacity(weight.max(BLOCK));
-        }
-        put_record(&mut self.block, record);
-        self.kept.push_back(Packed { at: record.at, bytes: self.block.split().freeze(), weight });
-        if weight > BLOCK {
-            // Or small records would keep a large one's block long after it has gone.
-            self.block = BytesMut::new();
-        }
-        self.weight += weight;
-        while self.weight > self.max_weight
-            && let Some(oldest) = self.kept.pop_front()
-        {
-            self.weight -= oldest.weight;
+        let group = self.groups.entry(record.group.clone()).or_default();
+        let start = group.targets.len();
+        group.targets.put_list(record.targets.iter(), put_target);
+        group.headers.push(Header {
+            at: record.at,
+            kind: record.kind,
+            targets: start..group.targets.len(),
+            weight,
+        });
+        (group.weight, self.weight) = (group.weight + weight, self.weight + weight);
+        if self.weight > self.max_weight {
+            // This visits every record, so it makes room for many more.
+            self.shrink_to(self.max_weight - self.max_weight / 8);
         }
     }
 
-    pub(super) fn newest_first(&self) -> impl Iterator<Item = &Packed> {
-        self.kept.iter().rev()
+    pub(crate) fn shrink_to(&mut self, weight: usize) {
+        self.groups.values_mut().for_each(GroupRecords::merge_repeats);
+        let share = fair_share(self.groups.values().map(|group| group.weight).collect(), weight);
+        for (name, group) in &mut self.groups {
+            group.drop_oldest(share).for_each(|lost| self.losses.add(name, lost.at, lost.kind));
+            group.pack();
+        }
+        self.groups.retain(|_, group| !group.headers.is_empty());
+        self.weight = self.groups.values().map(|group| group.weight).sum();
     }
+
+    /// The position and the kind of every record that is kept.
+    pub(crate) fn headers(&self) -> impl Iterator<Item = (Position, RecordKind)> {
+        self.groups.values().flat_map(|group| &group.headers).map(|header| (header.at, header.kind))
+    }
+
+    /// The records after these numbers of these origins, with each origin's in order.
+    pub(crate) fn after(&self, numbers: &BTreeMap<u64, u64>) -> Vec<Arc<Record>> {
+        let mut found = Vec::new();
+        for (name, group) in &self.groups {
+            let mut unfinished: BTreeSet<_> = numbers.keys().collect();
+            for Header { at, kind, targets, .. } in group.headers.iter().rev() {
+                match numbers.get(&at.origin) {
+                    _ if unfinished.is_empty() => break,
+                    Some(&number) if at.number > number => {
+                        let mut input =
+                            Reader(Bytes::copy_from_slice(&group.targets[targets.clone()]));
+                        let targets = input.list(read_target).unwrap_or_else(|_| vec![Target::All]);
+                        found.push(Arc::new(Record {
+                            at: *at,
+                            group: name.clone(),
+                            targets,
+                            kind: *kind,
+                        }));
+                    }
+                    _ => drop(unfinished.remove(&at.origin)),
+                }
+            }
+        }
+        found.sort_by_key(|record| (record.at.origin, record.at.number));
+        found.dedup_by_key(|record| record.at);
+        found
+    }
+}
+
+impl GroupRecords {
+    /// The latest of like records takes the harder effect, and any retry that is still needed.
+    fn merge_repeats(&mut self) {
+        let (mut latest, mut kept) =
+            (HashMap::with_hasher(crate::random::table_hasher()), Vec::<Header>::new());
+        for header in self.headers.drain(..).rev() {
+            match latest.entry((header.at.origin, &self.targets[header.targets.clone()])) {
+                hash_map::Entry::Vacant(slot) => {
+                    slot.insert(kept.len());
+                    kept.push(header);
+                }
+                hash_map::Entry::Occupied(slot) => {
+                    let later = &mut kept[*slot.get()].kind;
+                    later.needs_retry |= header.kind.needs_retry;
+                    if header.kind.effect == Effect::Remove {
+                        later.effect = Effect::Remove;
+                    }
+                    self.weight -= header.weight;
+                }
+            }
+        }
+        self.headers.extend(kept.into_iter().rev());
+    }
+
+    fn drop_oldest(&mut self, max_weight: usize) -> impl Iterator<Item = Header> {
+        let mut count = 0;
+        while self.weight > max_weight
+            && let Some(oldest) = self.headers.get(count)
+        {
+            (self.weight, count) = (self.weight - oldest.weight, count + 1);
+        }
+        self.headers.drain(..count)
+    }
+
+    /// Closes the holes that dropped records have left among the targets.
+    fn pack(&mut self) {
+        let mut end = 0;
+        for header in &mut self.headers {
+            self.targets.copy_within(header.targets.clone(), end);
+            header.targets = end..end + header.targets.len();
+            end = header.targets.end;
+        }
+        self.targets.truncate(end);
+        // Or every group that was ever busy would keep a whole budget of memory.
+        if self.targets.capacity() > 4 * end {
+            self.targets = BytesMut::from(&self.targets[..]);
+            self.headers.shrink_to_fit();
+        }
+    }
+}
+
+/// The most that each of `weights` may keep, so that together they keep no more than `total`.
+fn fair_share(mut weights: Vec<usize>, mut total: usize) -> usize {
+    weights.sort_unstable();
+    for (index, &weight) in weights.iter().enumerate() {
+        let share = total / (weights.len() - index);
+        if weight > share {
+            return share;
+        }
+        total -= weight;
+    }
+    usize::MAX
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{
-        entry::{Effect, Target},
-        peer::message::RecordKind,
-    };
+
+    fn record(origin: u64, number: u64, group: &'static str, key: u64, kind: RecordKind) -> Record {
+        let (at, targets) =
+            (Position { origin, number, stamp: number }, vec![Target::Key(key.to_string().into())]);
+        Record { at, group: group.into(), targets, kind }
+    }
 
     #[test]
-    fn the_newest_come_back_whole_whatever_their_size() {
-        let (mut random, mut records) = (fastrand::Rng::with_seed(1), Records::new(1 << 20));
-        let mut all = Vec::new();
-        for number in 0..2000 {
-            let longest = if number % 50 == 0 { BLOCK } else { 100 };
-            let mut target = |kind: fn(Bytes) -> Target| {
-                kind(vec![random.u8(..); random.usize(..longest)].into())
-            };
-            let targets = [Target::Key, Target::Tag, Target::Prefix].map(&mut target).into();
-            let effect = if random.bool() { Effect::Expire } else { Effect::Remove };
-            let kind = RecordKind { set: random.bool(), needs_retry: random.bool(), effect };
-            let at = Position { origin: random.u64(..), number, stamp: random.u64(..) };
-            all.push(Arc::new(Record { at, group: "g".into(), targets, kind }));
-            records.keep(&all[number as usize]);
+    fn repeats_never_overflow_it_and_a_flood_costs_only_its_own_group() {
+        let (mut records, usual) = (Records::new(10_000), RecordKind::default());
+        records.keep(&record(1, 1, "quiet", 0, usual));
+        (2..5000).for_each(|number| records.keep(&record(1, number, "busy", number % 10, usual)));
+        assert_eq!(records.losses().to_records(), []);
+
+        (5000..6000).for_each(|number| records.keep(&record(1, number, "busy", number, usual)));
+        let lost: Vec<_> =
+            records.losses().to_records().iter().map(|loss| loss.group.clone()).collect();
+        assert_eq!(lost, ["busy"]);
+        assert_eq!(*records.after(&[(1, 0)].into())[0], record(1, 1, "quiet", 0, usual));
+    }
+
+    /// Whatever a member has missed, what it is sent does at least as much.
+    #[test]
+    fn every_record_is_kept_repeated_by_its_origin_or_declared_lost() {
+        for seed in 0..50 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let (mut records, mut all, mut numbers) =
+                (Records::new(random.usize(..20_000)), Vec::new(), [0; 3]);
+            for _ in 0..600 {
+                let (origin, effect) =
+                    (random.usize(..3), [Effect::Remove, Effect::Expire][random.usize(..2)]);
+                let kind = RecordKind { set: false, needs_retry: random.u8(..20) == 0, effect };
+                numbers[origin] += 1;
+                let group = ["a", "b", "b", "b"][random.usize(..4)];
+                all.push(record(origin as u64, numbers[origin], group, random.u64(..=seed), kind));
+                records.keep(&all[all.len() - 1]);
+                assert!(records.weight() <= records.max_weight);
+            }
+            let from: BTreeMap<_, _> = (0..3).map(|origin| (origin, random.u64(..150))).collect();
+            let (kept, lost) = (records.after(&from), records.losses().to_records());
+            assert!(kept.iter().all(|it| it.at.number > from[&it.at.origin]));
+            for missed in all.iter().filter(|it| it.at.number > from[&it.at.origin]) {
+                let covers = |it: &Arc<Record>| {
+                    (it.at.origin, &it.group) == (missed.at.origin, &missed.group)
+                        && it.at.number >= missed.at.number
+                        && (it.targets == missed.targets || it.targets == [Target::All])
+                        && (it.kind.effect == Effect::Remove
+                            || missed.kind.effect == Effect::Expire)
+                        && it.kind.needs_retry >= missed.kind.needs_retry
+                };
+                assert!(kept.iter().chain(&lost).any(covers), "seed {seed}: {missed:?}");
+            }
         }
-        let kept: Vec<_> = records.newest_first().map(|it| it.clone().unpack().unwrap()).collect();
-        assert!((500..2000).contains(&kept.len()) && records.weight <= 1 << 20);
-        assert!(kept.iter().eq(all.iter().rev().take(kept.len())));
     }
 }

@@ -32,9 +32,12 @@ pub(super) struct Opening {
 pub(super) struct Ahead {
     pub(super) floor: u64,
     pub(super) positions: BTreeMap<u64, Position>,
-    /// By source.
-    pub(super) marks: BTreeMap<Bytes, Mark>,
+    /// By the name of their log.
+    pub(super) marks: BTreeMap<Bytes, ToldMark>,
 }
+
+/// A mark, and the lock that is held while this node reaches it, so that many requests make one try.
+pub(super) type ToldMark = (Mark, Arc<tokio::sync::Mutex<()>>);
 
 /// How far the two sides have told each other that they have got.
 #[derive(Debug, Default)]
@@ -44,8 +47,6 @@ pub(super) struct Barrier {
     pub(super) ahead: Mutex<Ahead>,
     /// Held while records are fetched for this link, so that many requests make one fetch.
     pub(super) fetching: tokio::sync::Mutex<()>,
-    /// The same for marks, which a slow source must not make records wait for.
-    pub(super) reaching: tokio::sync::Mutex<()>,
 }
 
 #[derive(Debug)]

@@ -81,7 +81,8 @@ impl Resolver {
     }
 
     fn settings(&self) -> Result<(ResolverConfig, ResolverOpts), NetError> {
-        let Some(address) = self.server else { return read_system_conf() };
+        #[allow(clippy::needless_question_mark, reason = "its error differs between systems")]
+        let Some(address) = self.server else { return Ok(read_system_conf()?) };
         let (mut server, mut options) =
             (NameServerConfig::udp_and_tcp(address.ip()), ResolverOpts::default());
         server.connections.iter_mut().for_each(|connection| connection.port = address.port());

@@ -1,24 +1,26 @@
 //! The database that holds the rows, the tombstones and the invalidation log. `docs/formats.md`
 //! describes its tables.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::collections::BTreeMap;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use parking_lot::Mutex;
-use redb::{Database, ReadableDatabase, ReadableTable, Table, TableDefinition, WriteTransaction};
+use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
 
 use super::{
     clock::Reading,
     known_members::KnownMembers,
+    log::StoredLog,
     medium::Medium,
     row::{Label, Row, RowId},
+    schemes::Schemes,
     tombstones::Tombstone,
 };
 use crate::{
     BoxError,
     cluster::disk::LogStep,
     codec::{Put, Reader},
-    peer::message::{Message, Position, Positions, Record},
+    peer::message::{Gap, Position, Record},
     random,
 };
 
@@ -52,15 +54,17 @@ pub(super) enum Change {
 impl Change {
     /// About the memory that it takes.
     pub(super) fn weight(&self) -> usize {
+        let weight = |record: &Record| -> usize {
+            record.targets.iter().map(|t| 48 + t.bytes().len()).sum()
+        };
         size_of::<Self>()
             + match self {
                 Self::Put(_, row) => row.name.len() + 8 * row.labels.len(),
                 Self::AddTombstone(_, it) => {
                     8 * it.labels.len() + it.prefixes.iter().map(Bytes::len).sum::<usize>()
                 }
-                Self::Log(LogStep::Record(record)) => {
-                    record.targets.iter().map(|t| 48 + t.bytes().len()).sum()
-                }
+                Self::Log(LogStep::Record(record)) => weight(record),
+                Self::Log(LogStep::Jump(gap)) => gap.records.iter().map(|it| weight(it)).sum(),
                 Self::Fact(name, value) => name.len() + value.len(),
                 _ => 0,
             }
@@ -72,13 +76,14 @@ impl Change {
 pub(super) struct Recovered {
     /// The id of the log.
     pub(super) log: u64,
-    pub(super) positions: Positions,
-    pub(super) records: Vec<Arc<Record>>,
+    /// What the log holds.
+    pub(super) kept: Gap,
     pub(super) tombstones: BTreeMap<u64, Tombstone>,
     pub(super) clock: Option<Reading>,
     pub(super) known_members: KnownMembers,
     /// Those of the facts that are places in other logs.
     pub(super) places: BTreeMap<String, (Bytes, u64)>,
+    pub(super) schemes: Schemes,
     /// `None` if there is no row.
     pub(super) last_row: Option<RowId>,
     /// Why what was there before is not used.
@@ -87,9 +92,7 @@ pub(super) struct Recovered {
 
 pub(super) struct Journal {
     pub(super) database: Database,
-    max_log: u64,
-    /// The number of the log's next record, and the bytes of those that it has.
-    log: Mutex<(u64, u64)>,
+    log: Mutex<StoredLog>,
 }
 
 fn reader(bytes: &[u8]) -> Reader {
@@ -104,10 +107,9 @@ impl Journal {
     ) -> Result<(Self, Recovered), BoxError> {
         let mut settings = redb::Builder::new();
         settings.set_cache_size(CACHE).set_check_integrity_on_open(true);
-        let journal =
-            Self { database: medium.open_journal(&settings)?, max_log, log: Mutex::default() };
+        let journal = Self { database: medium.open_journal(&settings)?, log: Mutex::default() };
         let transaction = journal.begin()?;
-        let recovered = journal.recover(&transaction, cluster)?;
+        let recovered = journal.recover(&transaction, cluster, max_log)?;
         transaction.commit()?;
         Ok((journal, recovered))
     }
@@ -124,6 +126,7 @@ impl Journal {
         &self,
         transaction: &WriteTransaction,
         cluster: &str,
+        max_log: u64,
     ) -> Result<Recovered, BoxError> {
         let (is_new, mut facts) =
             (transaction.list_tables()?.next().is_none(), transaction.open_table(FACTS)?);
@@ -145,32 +148,31 @@ impl Journal {
             match name.value() {
                 "clock" => found.clock = Some(Reading::decode(input)?),
                 "company" => found.known_members = KnownMembers::decode(input)?,
-                "floor" => found.positions.floor = input.u64()?,
+                "floor" => found.kept.positions.floor = input.u64()?,
                 name => {
                     if let Some(source) = name.strip_prefix("place ") {
                         let number = input.u64()?;
                         found.places.insert(source.into(), (input.rest(), number));
                     }
+                    found.schemes.recover(name, value.value());
                 }
             }
         }
         for pair in transaction.open_table(POSITIONS)?.iter()? {
             let (origin, value) = pair?;
             let input = &mut reader(value.value());
-            found.positions.known.push(Position {
+            found.kept.positions.known.push(Position {
                 origin: origin.value(),
                 number: input.u64()?,
                 stamp: input.u64()?,
             });
         }
-        let mut log = self.log.lock();
-        for pair in transaction.open_table(LOG)?.iter()? {
-            let (number, value) = pair?;
-            *log = (number.value() + 1, log.1 + value.value().len() as u64);
-            if let Message::Invalidate(record) = Message::decode(&mut reader(value.value()))? {
-                found.records.push(record);
-            }
-        }
+        // A release that does not know of losses drops records without noting them, and leaves this
+        // copy of the clock behind.
+        let fact = |name: &str| facts.get(name).map(|value| value.map(|it| it.value().to_vec()));
+        let is_current = fact("losses as of")? == fact("clock")?;
+        let (rows, losses) = (transaction.open_table(LOG)?, fact("losses")?.filter(|_| is_current));
+        *self.log.lock() = StoredLog::open(&rows, losses.as_deref(), max_log, &mut found.kept)?;
         for pair in transaction.open_table(TOMBSTONES)?.iter()? {
             let (number, value) = pair?;
             found.tombstones.insert(number.value(), Tombstone::decode(value.value())?);
@@ -209,6 +211,7 @@ impl Journal {
             ];
             let (mut facts, mut moved, mut latest) =
                 (transaction.open_table(FACTS)?, BTreeMap::new(), BTreeMap::new());
+            let mut stored_log = self.log.lock();
             for change in changes {
                 match change {
                     Change::Put(place, row) => drop(rows.insert(place.0, &row.encode()[..])?),
@@ -237,9 +240,11 @@ impl Journal {
                     Change::DropTombstones(last) => tombstones.retain_in(..=last, |_, _| false)?,
                     Change::Log(LogStep::Record(record)) => {
                         moved.insert(record.at.origin, record.at);
-                        self.append(&mut log, record)?;
+                        stored_log.append(&mut log, record)?;
                     }
-                    Change::Log(LogStep::Jump(Positions { floor, known })) => {
+                    Change::Log(LogStep::Jump(gap)) => {
+                        stored_log.jump(&mut log, &gap)?;
+                        let (floor, known) = (gap.positions.floor, gap.positions.known);
                         positions.retain(|_, _| false)?;
                         moved = known.into_iter().map(|at| (at.origin, at)).collect();
                         latest.insert("floor".into(), Bytes::copy_from_slice(&floor.to_be_bytes()));
@@ -253,28 +258,13 @@ impl Journal {
                     &[at.number.to_be_bytes(), at.stamp.to_be_bytes()].concat()[..],
                 )?;
             }
-            for (name, value) in latest.into_iter().chain([("clock".into(), clock.encode())]) {
+            latest.extend(stored_log.finish(&mut log)?.map(|losses| ("losses".into(), losses)));
+            latest.extend(["clock", "losses as of"].map(|name| (name.into(), clock.encode())));
+            for (name, value) in latest {
                 facts.insert(&*name, &value[..])?;
             }
         }
         transaction.commit()?;
         Ok(gone)
-    }
-
-    fn append(
-        &self,
-        table: &mut Table<'_, u64, &'static [u8]>,
-        record: Arc<Record>,
-    ) -> Result<(), BoxError> {
-        let (mut log, mut bytes) = (self.log.lock(), BytesMut::new());
-        Message::Invalidate(record).encode(&mut bytes);
-        table.insert(log.0, &bytes[..])?;
-        *log = (log.0 + 1, log.1 + bytes.len() as u64);
-        while log.1 > self.max_log
-            && let Some((_, oldest)) = table.pop_first()?
-        {
-            log.1 = log.1.saturating_sub(oldest.value().len() as u64);
-        }
-        Ok(())
     }
 }

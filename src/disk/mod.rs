@@ -9,7 +9,7 @@
 //! |---|---|
 //! | `row`, `clock`, `known_members` | What is written down, and the rules for reading it after a restart |
 //! | `state`, `index`, `tombstones` | What the disk holds now, with no I/O |
-//! | `journal`, `medium`, `folder` | The I/O, all of which blocks |
+//! | `journal`, `log`, `medium`, `folder` | The I/O, all of which blocks |
 //! | `buffers` | The memory that entries are read into, and written from |
 //! | `store`, `tasks` | The node's side, and the tasks between the two |
 
@@ -19,8 +19,10 @@ mod folder;
 mod index;
 mod journal;
 mod known_members;
+mod log;
 pub(crate) mod medium;
 mod row;
+mod schemes;
 mod state;
 mod store;
 mod tasks;
@@ -89,13 +91,11 @@ pub(crate) fn open(
     log_bytes: usize,
 ) -> OpenedDisk {
     let (store, mut recovered) = DiskStore::open(medium, size, &hello.cluster, clock, log_bytes);
-    let (positions, records) =
-        (std::mem::take(&mut recovered.positions), std::mem::take(&mut recovered.records));
+
     OpenedDisk {
         disk: store.clone(),
         log: recovered.log,
-        positions,
-        records,
+        kept: std::mem::take(&mut recovered.kept),
         task: Box::new(move |node| Box::pin(tasks::run(store, node, recovered))),
     }
 }

@@ -379,6 +379,15 @@ impl State {
         self.tombstones.0.keys().next_back().copied()
     }
 
+    /// Whether the tombstones are many, or the last is for a whole group and so frees much space.
+    pub(super) fn is_sweep_urgent(&self) -> bool {
+        let is_whole_group =
+            |name: &Bytes| name.first().is_none_or(|&length| name.len() == usize::from(length) + 1);
+        let (all, _) = &self.tombstones;
+        all.len() >= MAX_TOMBSTONES / 8
+            || all.values().next_back().is_some_and(|last| last.prefixes.iter().any(is_whole_group))
+    }
+
     pub(super) fn arranged(&self) -> Tombstones {
         let mut arranged = Tombstones::default();
         self.tombstones.0.values().for_each(|tombstone| arranged.add(tombstone));

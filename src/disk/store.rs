@@ -24,6 +24,7 @@ use super::{
     journal::{Change, Journal, Recovered},
     medium::{Medium, guarded, offload},
     row::{self, Label, NEVER, Row, RowId, Summary},
+    schemes::Schemes,
     state::{Sizes, State},
     tombstones::Fate,
 };
@@ -34,6 +35,7 @@ use crate::{
     },
     entry::{Effect, Target},
     random,
+    signal::wait_until,
     time::{Clock, Tick},
 };
 
@@ -61,6 +63,8 @@ pub(super) struct DiskStore {
     pub(super) state: Mutex<State>,
     /// `None` if the disk has failed, or is closed.
     files: Mutex<Option<Arc<Files>>>,
+    /// Locked before `state`.
+    schemes: Mutex<Schemes>,
     places: BTreeMap<String, (Bytes, u64)>,
     /// There is work for a task.
     pub(super) work: Notify,
@@ -125,6 +129,7 @@ impl DiskStore {
             clock: DiskClock::new(clock, time.unwrap_or(1)),
             state: Mutex::new(state),
             files: Mutex::new(files.map(Arc::new)),
+            schemes: Mutex::new(std::mem::take(&mut recovered.schemes)),
             places: std::mem::take(&mut recovered.places),
             work: Notify::new(),
             progress: Notify::new(),
@@ -159,13 +164,7 @@ impl DiskStore {
     }
 
     pub(super) async fn until(&self, signal: &Notify, reached: impl Fn(&State) -> bool) {
-        loop {
-            let changed = signal.notified();
-            if reached(&self.state.lock()) {
-                return;
-            }
-            changed.await;
-        }
+        wait_until(signal, || reached(&self.state.lock()).then_some(())).await;
     }
 
     /// Resolves once the changes that are needed now are durable.
@@ -284,6 +283,10 @@ impl Disk for DiskStore {
             row::key_label(group, key),
             [&write.variant, &write.varies_on].map(|text| row::short(text)),
         );
+        if let Some((_, tags)) = &write.entry {
+            let mut schemes = self.schemes.lock();
+            schemes.add(group, key, tags).into_iter().for_each(|it| self.state.lock().change(it));
+        }
         let new = write.entry.and_then(|(EncodedEntry { bytes, base, .. }, tags)| {
             let (name, written) = (row::name(group, key), self.clock.time_of(base));
             let (length, checksum) = (bytes.len().try_into().ok()?, row::checksum(&name, &bytes));
@@ -322,7 +325,8 @@ impl Disk for DiskStore {
         let fate =
             if effect == Effect::Remove { Fate::Removed } else { Fate::Expired(self.clock.now()) };
         let (mut labels, mut prefixes) = (Vec::new(), Vec::new());
-        for target in targets {
+        let expanded = self.schemes.lock().expand(group, targets);
+        for target in &*expanded {
             match target {
                 Target::Key(key) => labels.push(row::key_label(group, key)),
                 Target::Tag(tag) => labels.push(row::tag_label(group, tag)),
@@ -352,6 +356,11 @@ impl Disk for DiskStore {
             self.work.notify_waiters();
         }
         drop(state);
+        if effect == Effect::Remove {
+            let mut schemes = self.schemes.lock();
+            let fact = schemes.note_removed(group, targets);
+            fact.into_iter().for_each(|it| self.state.lock().change(it));
+        }
         (!unfinished.is_empty()).then(|| -> BoxFuture<'static, ()> {
             Box::pin(async move {
                 for label in unfinished {

@@ -31,6 +31,8 @@ const WATCH_EVERY: Duration = Duration::from_millis(100);
 const WARN_EVERY: Duration = Duration::from_secs(60);
 /// How long no entry is written after one could not be.
 const PAUSE: Duration = Duration::from_secs(1);
+/// Sweeps then take about a hundredth of a thread, however often prefixes are removed.
+const SWEEP_DELAY_PER_ROW: Duration = Duration::from_micros(100);
 
 struct Tasks {
     store: Arc<DiskStore>,
@@ -175,6 +177,12 @@ impl Tasks {
         let sweep = async {
             loop {
                 self.until_work(|state| state.last_tombstone().is_some()).await;
+                // A sweep reads every row and only frees space, so on a large disk it waits for more.
+                let rows =
+                    u32::try_from(self.store.state.lock().index.rows.len()).unwrap_or(u32::MAX);
+                let _due =
+                    timeout(SWEEP_DELAY_PER_ROW * rows, self.until_work(State::is_sweep_urgent))
+                        .await;
                 self.sweep().await?;
             }
         };

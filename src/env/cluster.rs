@@ -7,7 +7,7 @@ use super::{Changes, Result, files};
 use crate::discovery::Dns;
 #[cfg(feature = "tls")]
 use crate::peer::Tls;
-use crate::{Cluster, ClusterBuilder, Member, cluster::set_secrets, discovery::PeersFile};
+use crate::{Cluster, ClusterBuilder, Member, cluster::set_secrets, discovery::PeersFile, limits};
 
 /// Each field is the proxy's flag of the same name, and errors name it as that flag.
 #[derive(Clone, Default)]
@@ -26,6 +26,7 @@ pub struct ClusterSettings {
     pub secret_file: Option<PathBuf>,
     pub insecure_without_secret: bool,
     pub require_challenge: bool,
+    pub invalidation_log: Option<usize>,
     pub peer_tls_cert: Option<PathBuf>,
     pub peer_tls_key: Option<PathBuf>,
     pub peer_tls_ca: Option<PathBuf>,
@@ -114,6 +115,14 @@ fn builder(settings: &ClusterSettings) -> Result<ClusterBuilder> {
     }
     if settings.require_challenge {
         builder = builder.require_challenge();
+    }
+    if let Some(bytes) = settings.invalidation_log {
+        if !(1024..=limits::LOG).contains(&bytes) {
+            return Err(
+                "--invalidation-log must be from 1 KiB to 16 MiB: write it like 8MiB".into()
+            );
+        }
+        builder = builder.invalidation_log(bytes);
     }
     if settings.secret_file.is_some() {
         let (changes, settings) = (Changes::since(settings.secrets()), settings.clone());

@@ -1,6 +1,6 @@
 //! A node that is set up by `CLUSTER_CACHE_*` variables and stopped by a signal.
 //!
-//! What is public here is only for the proxy, which has the same settings. It is not part of the API.
+//! The proxy has the same settings, and gets what is public here through [`crate::internal`].
 
 #![allow(missing_docs, missing_debug_implementations, reason = "not part of the API")]
 
@@ -13,6 +13,10 @@ mod variables;
 
 #[cfg(feature = "admin")]
 pub(crate) use self::variables::Variables;
-pub use self::{cluster::ClusterSettings, follow::Changes, stop::stop_signal};
+pub use self::{
+    cluster::ClusterSettings,
+    follow::Changes,
+    stop::{run_until, stop_signal},
+};
 
 type Result<T, E = crate::BoxError> = std::result::Result<T, E>;

@@ -33,30 +33,43 @@ impl Cluster {
         F: IntoFuture<Output = Result<(), E>>,
         E: Into<BoxError>,
     {
-        let (signal, Stopping { delay, timeout: limit }) = (stop_signal()?, self.stopping());
-        let (stop, stopped) = oneshot::channel::<()>();
-        let mut server = pin!(serve(Box::pin(async { drop(stopped.await) })).into_future());
-        let announced = async {
-            signal.await;
-            tracing::info!("leaving the cluster");
-            self.leave();
-            sleep(delay).await;
-        };
-        let ended = tokio::select! {
-            ended = &mut server => Some(ended.map_err(Into::into)),
-            () = announced => None,
-        };
-        drop(stop);
-        let start = Instant::now();
-        // An endless response must not use up the time for the entries.
-        let ended = match ended {
-            Some(ended) => Some(ended),
-            None => timeout(limit * 3 / 4, server).await.ok().map(|e| e.map_err(Into::into)),
-        };
-        let handed_off = self.shutdown(limit.saturating_sub(start.elapsed())).await;
-        tracing::info!(finished = ended.is_some(), handed_off, "stopped");
-        ended.unwrap_or(Ok(()))
+        run_until(self, stop_signal()?, self.stopping(), serve).await
     }
+}
+
+/// [`Cluster::run_until_signal`], for any signal and any times.
+pub async fn run_until<F, E>(
+    cluster: &Cluster,
+    signal: impl Future<Output = ()>,
+    Stopping { delay, timeout: limit }: Stopping,
+    serve: impl FnOnce(BoxFuture<'static, ()>) -> F,
+) -> Result<()>
+where
+    F: IntoFuture<Output = Result<(), E>>,
+    E: Into<BoxError>,
+{
+    let (stop, stopped) = oneshot::channel::<()>();
+    let mut server = pin!(serve(Box::pin(async { drop(stopped.await) })).into_future());
+    let announced = async {
+        signal.await;
+        tracing::info!("leaving the cluster");
+        cluster.leave();
+        sleep(delay).await;
+    };
+    let ended = tokio::select! {
+        ended = &mut server => Some(ended.map_err(Into::into)),
+        () = announced => None,
+    };
+    drop(stop);
+    let start = Instant::now();
+    // An endless response must not use up the time for the entries.
+    let ended = match ended {
+        Some(ended) => Some(ended),
+        None => timeout(limit * 3 / 4, server).await.ok().map(|e| e.map_err(Into::into)),
+    };
+    let handed_off = cluster.shutdown(limit.saturating_sub(start.elapsed())).await;
+    tracing::info!(finished = ended.is_some(), handed_off, "stopped");
+    ended.unwrap_or(Ok(()))
 }
 
 /// Listens at once, so that a signal during start-up is not fatal.

@@ -26,7 +26,7 @@ impl ClusterBuilder {
     /// | `SECRET`, `PREVIOUS_SECRET`, `SECRET_FILE` | What members prove themselves with |
     /// | `ID`, `CLUSTER_NAME` | This node's id, by default its host name and peer port; the cluster's name |
     /// | `SHUTDOWN_DELAY`, `SHUTDOWN_TIMEOUT` | See [`Cluster::run_until_signal`] |
-    /// | `DISK`, `DISK_SIZE`, `PEER_TLS_*`, `REDIS`, `REDIS_*`, `DNS_SERVER`, `REQUIRE_CHALLENGE`, `INSECURE_WITHOUT_SECRET` | As for the proxy |
+    /// | `DISK`, `DISK_SIZE`, `PEER_TLS_*`, `REDIS`, `REDIS_*`, `DNS_SERVER`, `INVALIDATION_LOG`, `REQUIRE_CHALLENGE`, `INSECURE_WITHOUT_SECRET` | As for the proxy |
     ///
     /// A disk, DNS, TLS and Redis need the crate's features `disk`, `dns`, `tls` and `redis`.
     pub fn from_env() -> Result<Self, ConfigError> {
@@ -99,6 +99,7 @@ impl Variables {
             secret_file: self.path("SECRET_FILE"),
             insecure_without_secret: self.switch("INSECURE_WITHOUT_SECRET")?,
             require_challenge: self.switch("REQUIRE_CHALLENGE")?,
+            invalidation_log: self.parse("INVALIDATION_LOG", units::size)?,
             peer_tls_cert: self.path("PEER_TLS_CERT"),
             peer_tls_key: self.path("PEER_TLS_KEY"),
             peer_tls_ca: self.path("PEER_TLS_CA"),
@@ -174,6 +175,7 @@ mod tests {
                 "need CLUSTER_CACHE_PEER_LISTEN,",
             ),
             (build!("PEERS" = "a=b"), "CLUSTER_CACHE_PEERS: the peer URL"),
+            (build!("INVALIDATION_LOG" = "1GiB"), "CLUSTER_CACHE_INVALIDATION_LOG must be from"),
             (build!("SECRET" = ""), "secret is empty"),
             (
                 build!("PEER_TLS_MUTUAL" = "maybe"),

@@ -28,7 +28,7 @@ impl ClusterCacheLayer<Http> {
     /// The key is the absolute URL. A query may hold an API key, so only its digest is kept.
     pub fn http_client(cluster: &Cluster, name: impl Into<String>) -> Builder<Http> {
         let mut builder = Self::http(cluster, name);
-        builder.policy.rule_mut().keys.outgoing = true;
+        builder.policy.rule_mut().keys.url.outgoing = true;
         builder
     }
 }
@@ -43,21 +43,14 @@ impl Builder<Http> {
         max_body: usize,
         applies: impl Fn(&Parts) -> bool + Send + Sync + 'static,
     ) -> Builder<Http<GetAndPost>> {
-        let post = Some(Post { max_body: max_body.min(MAX_POST), applies: Box::new(applies) });
-        self.map_policy(|Http { rule, routes, slices, .. }| Http {
-            rule,
-            routes,
-            post,
-            slices,
-            methods: PhantomData,
-        })
+        self.with_post(max_body, applies)
     }
 
     /// Keeps a response that is over the [entry limit](Self::max_entry_size) in slices of 1 MiB, each
     /// with an owner of its own, and answers ranges and whole downloads from those.
     ///
     /// The service must give it a `Content-Length`, `Accept-Ranges: bytes` and a strong validator, and
-    /// honour `Range`. With [`cache_post`](Self::cache_post), call this second.
+    /// honour `Range`.
     pub fn slices(self) -> Builder<Http<Sliced>> {
         let slices = Some(Default::default());
         self.map_policy(|Http { rule, routes, post, .. }| Http {
@@ -78,8 +71,34 @@ impl Builder<Http<GetAndPost>> {
     }
 }
 
+impl Builder<Http<Sliced>> {
+    /// Also caches some POST requests, as for a cache without slices.
+    pub fn cache_post(
+        self,
+        max_body: usize,
+        applies: impl Fn(&Parts) -> bool + Send + Sync + 'static,
+    ) -> Builder<Http<GetAndPost>> {
+        self.with_post(max_body, applies)
+    }
+}
+
 /// How long responses live.
 impl<M: Send + Sync + 'static> Builder<Http<M>> {
+    fn with_post(
+        self,
+        max_body: usize,
+        applies: impl Fn(&Parts) -> bool + Send + Sync + 'static,
+    ) -> Builder<Http<GetAndPost>> {
+        let post = Some(Post { max_body: max_body.min(MAX_POST), applies: Box::new(applies) });
+        self.map_policy(|Http { rule, routes, slices, .. }| Http {
+            rule,
+            routes,
+            post,
+            slices,
+            methods: PhantomData,
+        })
+    }
+
     /// The lifetime of a response that states none, if its status is 200, 203, 204, 300, 301,
     /// 308, 404 or 410. It never applies to a request with credentials that the key leaves out.
     pub fn ttl(mut self, ttl: Duration) -> Self {
@@ -165,23 +184,23 @@ impl<M: Send + Sync + 'static> Builder<Http<M>> {
     /// Leaves the host out of the key, for nodes that clients reach under different names. Only
     /// do so if responses do not depend on the host.
     pub fn ignore_host(mut self) -> Self {
-        if self.policy.rule.keys.outgoing {
+        if self.policy.rule.keys.url.outgoing {
             return self.refuse("a client's cache cannot ignore the host".into());
         }
-        self.policy.rule_mut().keys.ignore_host = true;
+        self.policy.rule_mut().keys.url.ignore_host = true;
         self
     }
 
     /// Leaves a query parameter out of the key. A final `*` matches any ending, as in `utm_*`.
     /// The service still gets the parameter.
     pub fn drop_query_parameter(mut self, name: impl Into<String>) -> Self {
-        self.policy.rule_mut().keys.dropped_parameters.push(name.into());
+        self.policy.rule_mut().keys.url.dropped_parameters.push(name.into());
         self
     }
 
     /// Makes the order of query parameters not matter.
     pub fn sort_query(mut self) -> Self {
-        self.policy.rule_mut().keys.sort_query = true;
+        self.policy.rule_mut().keys.url.sort_query = true;
         self
     }
 
@@ -278,7 +297,7 @@ impl<M: Send + Sync + 'static> Builder<Http<M>> {
     /// `Authorization` and API keys then do not keep responses apart, and `private` ones are
     /// stored. If calls are made on behalf of users, use [`key_header`](Self::key_header).
     pub fn shared_credential(mut self) -> Self {
-        if !self.policy.rule.keys.outgoing {
+        if !self.policy.rule.keys.url.outgoing {
             return self
                 .refuse("only a cache made with `http_client` can share a credential".into());
         }

@@ -7,7 +7,7 @@ use http::{Extensions, HeaderMap, HeaderValue, StatusCode, header};
 
 use super::{
     rules::{freshness::Terms, vary::Selection},
-    slices::Slices,
+    slices::layout::Slices,
 };
 use crate::{
     codec::{Malformed, Put, Reader, detach_headers, headers_len, headers_weight},

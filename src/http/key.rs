@@ -1,25 +1,18 @@
 //! Keys: the host, a line feed, the path and query, and then any further parts.
 //!
 //! No host or URL can hold a line feed, so the pieces cannot be confused, and a URL prefix is a
-//! key prefix. `spelling.rs` says how a removal finds every key that was made from a URL.
+//! key prefix. `targets.rs` says how a removal finds every key that was made from a URL.
 
-use std::{borrow::Cow, fmt, sync::Arc};
+use std::{fmt, sync::Arc};
 
 use http::{HeaderMap, HeaderName, HeaderValue, Uri, header, request::Parts};
-use sha2::{Digest, Sha256};
-use smallvec::SmallVec;
 
 use super::{
     cookies::CookieRules,
-    rules::{
-        reference::{default_port, normalise},
-        request::{Credentials, cookies, crumbs, name_and_value},
-    },
-    spelling::{prefix_targets, url_targets},
+    rules::request::{Credentials, cookies, crumbs, name_and_value},
+    url::UrlRules,
 };
 use crate::{
-    entry::Target,
-    error::WriteError,
     exchange::{Arrival, CredentialRules, KeyBytes, put_digest, put_header, put_part},
     limits,
     reason::Reason,
@@ -73,12 +66,8 @@ impl fmt::Debug for Key {
 
 #[derive(Clone, Default)]
 pub(super) struct KeyRules {
-    /// The service is a client: URLs are absolute, and a query may hold a credential.
-    pub(super) outgoing: bool,
+    pub(super) url: UrlRules,
     pub(super) shared_credential: bool,
-    pub(super) ignore_host: bool,
-    pub(super) sort_query: bool,
-    pub(super) dropped_parameters: Vec<String>,
     pub(super) headers: Vec<HeaderName>,
     pub(super) cookies: CookieRules,
     pub(super) credentials: CredentialRules,
@@ -104,7 +93,7 @@ impl KeyRules {
     #[inline]
     pub(super) fn uri<'a>(&self, request: &'a Parts) -> &'a Uri {
         // A proxy may hand its client a request that still has the server's extensions.
-        if self.outgoing { &request.uri } else { original_uri(request) }
+        if self.url.outgoing { &request.uri } else { original_uri(request) }
     }
 
     /// The host that the request names. `None` if it names two, since the service may read either.
@@ -117,7 +106,7 @@ impl KeyRules {
         let mut lines =
             request.headers.get_all(header::HOST).into_iter().map(|line| line.as_bytes());
         match (authority, lines.next(), lines.next()) {
-            (Some(authority), _, None) if self.outgoing => Some(authority),
+            (Some(authority), _, None) if self.url.outgoing => Some(authority),
             (Some(authority), Some(host), None) => {
                 host.eq_ignore_ascii_case(authority).then_some(host)
             }
@@ -137,14 +126,14 @@ impl KeyRules {
         let uri = self.uri(request);
         let host = self.host(request).ok_or(Reason::Request)?;
         match self.customise(request) {
-            None => self.write_url(key, uri.scheme_str(), host, target_of(uri)),
+            None => self.url.write(key, uri.scheme_str(), host, target_of(uri)),
             Some(custom) if custom.bypass => return Err(Reason::Key),
             Some(custom) => {
                 let target = custom.target.as_deref().unwrap_or(target_of(uri));
                 if target.contains('\n') {
                     return Err(Reason::Key);
                 }
-                self.write_url(key, uri.scheme_str(), host, target);
+                self.url.write(key, uri.scheme_str(), host, target);
                 key.extend_from_slice(&custom.parts);
                 if custom.identified {
                     *credentials = Credentials::default();
@@ -152,7 +141,7 @@ impl KeyRules {
                 }
             }
         }
-        if self.outgoing || credentials.any() || !self.credentials.named.is_empty() {
+        if self.url.outgoing || credentials.any() || !self.credentials.named.is_empty() {
             *credentials = self.uncovered(&request.headers);
         }
         for (name, _) in self.hidden(request) {
@@ -172,7 +161,7 @@ impl KeyRules {
     #[inline]
     fn write_named(&self, request: &Parts, key: &mut KeyBytes) -> Result<(), Reason> {
         let (uri, headers) = (self.uri(request), &request.headers);
-        if self.outgoing {
+        if self.url.outgoing {
             put_header(key, headers, &header::HOST);
             let user = uri.authority().and_then(|authority| authority.as_str().rsplit_once('@'));
             user.into_iter().for_each(|(user, _)| put_digest(key, b'u', user.as_bytes()));
@@ -208,7 +197,7 @@ impl KeyRules {
     /// response does not go out that way.
     #[inline]
     pub(super) fn arrival<'a>(&self, request: &'a Parts) -> Option<&'a Arrival> {
-        request.extensions.get().filter(|_| !self.outgoing)
+        request.extensions.get().filter(|_| !self.url.outgoing)
     }
 
     /// The credentials that a layer took away before the cache, so that no key has them.
@@ -227,148 +216,6 @@ impl KeyRules {
             _ => self.credentials.counts(name, value),
         })
     }
-
-    #[inline]
-    pub(super) fn write_url(
-        &self,
-        key: &mut KeyBytes,
-        scheme: Option<&str>,
-        host: &[u8],
-        target: &str,
-    ) {
-        self.write_origin(key, scheme, host);
-        if target.starts_with('?') {
-            key.push(b'/');
-        }
-        let Some((path, query)) = self.changes_query().then(|| target.split_once('?')).flatten()
-        else {
-            return key.extend_from_slice(target.as_bytes());
-        };
-        key.extend_from_slice(path.as_bytes());
-        let mut kept: SmallVec<[&str; 8]> = query.split('&').filter(|p| !self.drops(p)).collect();
-        if self.sort_query {
-            // Stable, because the order of a repeated parameter's values has a meaning.
-            kept.sort_by_key(|parameter| parameter_name(parameter));
-        }
-        let start = key.len() + 1;
-        for (index, parameter) in kept.iter().enumerate() {
-            key.push(if index == 0 { b'?' } else { b'&' });
-            key.extend_from_slice(parameter.as_bytes());
-        }
-        if self.outgoing && !kept.is_empty() {
-            let digest = format!("{:x}", Sha256::digest(&key[start..]));
-            key.truncate(start);
-            key.extend_from_slice(digest.as_bytes());
-        }
-    }
-
-    #[inline]
-    fn write_origin(&self, key: &mut KeyBytes, scheme: Option<&str>, mut host: &[u8]) {
-        if let Some(scheme) = scheme.filter(|_| self.outgoing) {
-            key.extend_from_slice(scheme.as_bytes());
-            key.push(b':');
-            host =
-                default_port(scheme).and_then(|p| host.strip_suffix(p.as_bytes())).unwrap_or(host);
-        }
-        if !self.ignore_host {
-            key.extend_from_slice(host);
-        }
-        key.make_ascii_lowercase();
-        key.push(b'\n');
-    }
-
-    #[inline]
-    fn changes_query(&self) -> bool {
-        self.outgoing || self.sort_query || !self.dropped_parameters.is_empty()
-    }
-
-    pub(super) fn drops_some_of(&self, target: &str) -> bool {
-        target.split_once('?').is_some_and(|(_, query)| query.split('&').any(|p| self.drops(p)))
-    }
-
-    fn drops(&self, parameter: &str) -> bool {
-        let name = parameter_name(parameter);
-        // Some servers also split at a semicolon, which would smuggle a parameter past the key.
-        !parameter.contains(';')
-            && self.dropped_parameters.iter().any(|pattern| match pattern.strip_suffix('*') {
-                Some(prefix) => name.starts_with(prefix),
-                None => name == pattern,
-            })
-    }
-
-    /// What removes every entry of one URL.
-    pub(super) fn targets(&self, scheme: Option<&str>, host: &[u8], target: &str) -> Vec<Target> {
-        let mut targets = url_targets(&self.url(scheme, host, target));
-        // A query that is filtered or digested can only be respelled beforehand.
-        if let Cow::Owned(normal) = normalise(target) {
-            targets.extend(url_targets(&self.url(scheme, host, &normal)));
-        }
-        targets
-    }
-
-    /// The key of a request with no further parts.
-    pub(super) fn url(&self, scheme: Option<&str>, host: &[u8], target: &str) -> KeyBytes {
-        let mut key = KeyBytes::new();
-        self.write_url(&mut key, scheme, host, target);
-        key
-    }
-
-    /// Whether the two make the same start of a key from every URL.
-    pub(super) fn spells_urls_as(&self, other: &Self) -> bool {
-        (self.ignore_host, self.sort_query, &self.dropped_parameters)
-            == (other.ignore_host, other.sort_query, &other.dropped_parameters)
-    }
-
-    /// A URL that a user gave, as each spelling of its host that clients may have used.
-    pub(super) fn parse_url(&self, url: &str) -> Result<(Uri, Vec<String>), WriteError> {
-        let invalid = |why: &str| WriteError::Invalid(format!("the URL {why}"));
-        // People paste a URL as their browser shows it, with letters that it would escape.
-        let escaped = || {
-            let path =
-                url.find("://").map_or(Some(0), |at| Some(at + 3 + url[at + 3..].find('/')?));
-            let (origin, target) = url.split_at(path.unwrap_or(url.len()));
-            format!("{origin}{}", normalise(target)).parse::<Uri>()
-        };
-        let uri: Uri = url.parse().or_else(|_| escaped()).map_err(|error| {
-            invalid(&format!("is not valid ({error}): write it as http://host/path"))
-        })?;
-        let port = uri.scheme_str().and_then(default_port);
-        let hosts = match (uri.authority(), port) {
-            (None, _) if self.ignore_host && !self.outgoing && url.starts_with('/') => {
-                vec![String::new()]
-            }
-            (Some(authority), Some(port)) => {
-                let host = authority.as_str().rsplit('@').next().unwrap_or_default();
-                match host.strip_suffix(port) {
-                    _ if self.ignore_host || self.outgoing => vec![host.into()],
-                    Some(plain) => vec![host.into(), plain.into()],
-                    None if authority.port().is_none() => {
-                        vec![host.into(), format!("{host}{port}")]
-                    }
-                    None => vec![host.into()],
-                }
-            }
-            _ => {
-                return Err(invalid(
-                    "must start with http:// or https:// and the host that clients use",
-                ));
-            }
-        };
-        Ok((uri, hosts))
-    }
-
-    pub(super) fn prefix(&self, scheme: Option<&str>, host: &[u8], target: &str) -> Vec<Target> {
-        let mut key = KeyBytes::new();
-        self.write_origin(&mut key, scheme, host);
-        // A query that is reordered or digested has no prefixes, so the whole path goes.
-        let end = target.find('?').filter(|_| self.changes_query()).unwrap_or(target.len());
-        key.extend_from_slice(&target.as_bytes()[..end]);
-        prefix_targets(&key)
-    }
-}
-
-fn parameter_name(parameter: &str) -> &str {
-    parameter.split('=').next().unwrap_or_default()
 }
 
 /// Whether `inner` is `original` with a prefix of its path taken off.
@@ -400,7 +247,10 @@ mod tests {
         assert_eq!(key(&rules, "/a?b", "host: Shop.test").unwrap(), b"shop.test\n/a?b");
         let parts = unhex(&format!("0a68 00000001 68 0a76 00000020 {digest}"));
         assert_eq!(key(&rules, "/", "h: x").unwrap(), [&b"\n/"[..], &parts].concat());
-        let outgoing = KeyRules { outgoing: true, ..KeyRules::default() };
+        let outgoing = KeyRules {
+            url: UrlRules { outgoing: true, ..UrlRules::default() },
+            ..KeyRules::default()
+        };
         let expected = format!("https:api.test\n/a?{digest}");
         assert_eq!(key(&outgoing, "https://api.test:443/a?x", "").unwrap(), expected.as_bytes());
     }
@@ -416,7 +266,10 @@ mod tests {
     #[test]
     fn query_options() {
         let dropped_parameters = vec!["utm_*".into(), "ref".into()];
-        let rules = KeyRules { sort_query: true, dropped_parameters, ..KeyRules::default() };
+        let rules = KeyRules {
+            url: UrlRules { sort_query: true, dropped_parameters, ..UrlRules::default() },
+            ..KeyRules::default()
+        };
         let target = |uri| String::from_utf8(key(&rules, uri, "").unwrap()).unwrap();
         assert_eq!(target("/p?b=2&utm_x=1&a=9&refs=0&a=1&ref"), "\n/p?a=9&a=1&b=2&refs=0");
         assert_eq!(target("/p?ref=1"), "\n/p");

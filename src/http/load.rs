@@ -22,8 +22,9 @@ use super::{
         request::{decline_upgrade, is_signed},
         vary::shared_codings,
     },
-    slices::Slices,
+    slices::layout::Slices,
     spelling::url_tag,
+    targets::mark,
 };
 use crate::{
     body::Payload,
@@ -69,7 +70,7 @@ where
         let options = request
             .extensions()
             .get::<CacheOptions>()
-            .filter(|_| !query.rule.keys.outgoing)
+            .filter(|_| !query.rule.keys.url.outgoing)
             .cloned();
         request.extensions_mut().insert(Enclosed);
         let is_head = query.method == Method::HEAD;
@@ -130,6 +131,7 @@ where
         let how = Circumstances { timing, options, only_for_caller };
         let fits = headers_fit(&parts.headers, limits::RESPONSE_HEADERS);
         let mut tags = Vec::from_iter(tag_of_digested_url(&query));
+        tags.extend(mark(&query.rule.keys.url, &key));
         let body = match validated.filter(|_| parts.status == StatusCode::NOT_MODIFIED && fits) {
             Some(stored) if !confirms(&parts.headers, &stored.item.head.common.headers) => {
                 // The request is spent, and the origin did accept our validator. So the old response
@@ -213,22 +215,22 @@ fn is_about_spelling(query: &Query, key: &[u8], response: &response::Parts) -> b
     let Some(location) = location.filter(|_| response.status.is_redirection()) else {
         return false;
     };
-    let (keys, target) = (&query.rule.keys, target_of(&query.uri));
+    let (keys, target) = (&query.rule.keys.url, target_of(&query.uri));
     let keyed = key.split(|&byte| byte == b'\n').nth(1).unwrap_or_default();
     let is_changed = match keys.outgoing {
         true => keys.drops_some_of(target),
         false => keyed != target.as_bytes(),
     };
     let leads_back =
-        |to: String| (to != target || keys.ignore_host) && keys.url(None, &[], &to)[1..] == *keyed;
+        |to: String| (to != target || keys.ignore_host) && keys.key(None, &[], &to)[1..] == *keyed;
     is_changed || resolve(None, None, target, location).is_some_and(leads_back)
 }
 
 /// A client's key has a digest for its query, which shows nothing of how that was spelled.
 fn tag_of_digested_url(Query { rule, uri, .. }: &Query) -> Option<Bytes> {
-    let host = uri.authority().filter(|_| rule.keys.outgoing)?.as_str().rsplit('@').next()?;
+    let host = uri.authority().filter(|_| rule.keys.url.outgoing)?.as_str().rsplit('@').next()?;
     let Cow::Owned(normal) = normalise(target_of(uri)) else { return None };
-    Some(url_tag(&rule.keys.url(uri.scheme_str(), host.as_bytes(), &normal)))
+    Some(url_tag(&rule.keys.url.key(uri.scheme_str(), host.as_bytes(), &normal)))
 }
 
 fn is_routed<B>(_request: &Request<B>) -> bool {

@@ -45,16 +45,17 @@ mod remove;
 #[cfg(feature = "reqwest")]
 mod reqwest;
 mod respond;
-mod route;
+pub(crate) mod route;
+mod routing;
 mod rules;
 mod serve;
 mod slices;
 mod spelling;
+mod targets;
 mod uncached;
+mod url;
 mod write;
 
-#[doc(hidden)]
-pub use self::route::Route;
 pub use self::{
     key::Key,
     policy::{Get, GetAndPost, Http, Sliced},

@@ -10,7 +10,6 @@ use tower_service::Service;
 
 use super::{
     head::{FORMAT, Head, name_of, read_selection},
-    key::KeyRules,
     respond::status_of,
     route::{Route, Routes, Rule, Stamp},
     rules::{
@@ -20,8 +19,9 @@ use super::{
         request::{Credentials, Facts},
         vary::Selection,
     },
-    slices::{Unsliceable, head_key},
+    slices::layout::{Unsliceable, head_key},
     spelling::tags_of_key,
+    targets::Named,
 };
 use crate::{
     body::Content,
@@ -50,18 +50,19 @@ impl<M> Http<M> {
         Arc::make_mut(&mut self.rule)
     }
 
-    /// What `each` gives for every way in which this group makes keys from URLs. If `is_isolated`, no
-    /// entry can have come from elsewhere.
-    pub(super) fn targets(
+    /// What removes the entries of all these URLs. If `is_isolated`, each was stored by this process.
+    pub(super) fn targets<'a>(
         &self,
+        urls: impl IntoIterator<Item = Named<'a>>,
         is_isolated: bool,
-        each: impl FnMut(&KeyRules) -> Vec<Target>,
     ) -> Vec<Target> {
         let routes = self.routes.load();
-        let forms =
-            routes.forms.iter().take(if is_isolated { routes.own_forms } else { usize::MAX });
-        let forms = forms.chain(routes.forms.is_empty().then_some(&self.rule));
-        let mut targets: Vec<_> = forms.map(|rule| &rule.keys).flat_map(each).collect();
+        let own = match &routes.url_rules[..] {
+            [] => std::slice::from_ref(&self.rule.keys.url),
+            all => all,
+        };
+        let each = |url: Named<'_>| if is_isolated { url.under(own) } else { url.under_any(own) };
+        let mut targets: Vec<_> = urls.into_iter().flat_map(each).collect();
         targets.sort_unstable();
         targets.dedup();
         targets
@@ -244,7 +245,7 @@ impl<M: Send + Sync + 'static> Rules for Http<M> {
         }
         let pause = match status.as_u16() {
             // A server often limits by the client's address. One visitor must not lock out the rest.
-            429 if is_anonymous && query.rule.keys.outgoing => Pause::Anonymous,
+            429 if is_anonymous && query.rule.keys.url.outgoing => Pause::Anonymous,
             503 if is_anonymous => Pause::Anonymous,
             429 | 503 => Pause::Client,
             _ => Pause::Nobody,

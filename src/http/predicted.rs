@@ -68,7 +68,7 @@ impl<M: Send + Sync + 'static> PredictedCall<M> {
         service: S,
         request: Request<B>,
     ) -> impl Future<Output = Reply<S, B>> {
-        let options = request.extensions().get().filter(|_| !self.rule.keys.outgoing).cloned();
+        let options = request.extensions().get().filter(|_| !self.rule.keys.url.outgoing).cloned();
         self.group.counters.bypass(Reason::Uncacheable);
         self.group.counters.add(Count::Load);
         AssertUnwindSafe(permit.call(service, request)).catch_unwind().map(move |ended| {

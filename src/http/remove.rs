@@ -1,12 +1,15 @@
 //! Naming entries by URL.
 
-use std::{fmt::Display, sync::Arc};
+use std::fmt::Display;
+
+use http::Uri;
 
 use super::{
-    key::{KeyRules, target_of},
+    key::target_of,
     policy::Http,
-    route::Rule,
+    rules::reference::{default_port, normalise},
     spelling::path_tag,
+    targets::Named,
 };
 use crate::{ClusterCacheLayer, WriteError, entry::Target, group::Group, limits};
 
@@ -28,7 +31,7 @@ impl<M: Send + Sync + 'static> ClusterCacheLayer<Http<M>> {
     /// The URL is absolute, with the host that clients use. A path alone will do if the cache
     /// [ignores the host](crate::Builder::ignore_host).
     pub fn remove(&self, url: impl Display) -> impl Future<Output = Result<(), WriteError>> + Send {
-        let targets = self.group.policy.targets_of(&url.to_string(), KeyRules::targets);
+        let targets = self.group.policy.targets_of(&url.to_string(), false);
         self.invalidate_if_valid(targets)
     }
 
@@ -40,24 +43,22 @@ impl<M: Send + Sync + 'static> ClusterCacheLayer<Http<M>> {
         self.invalidate_if_valid(path_targets(&self.group, &path.to_string()))
     }
 
-    /// Removes every URL that starts with `prefix`, on every member. It looks at each entry, so
-    /// prefer tags for frequent removals.
+    /// Removes every URL that starts with `prefix`, on every member.
     pub fn remove_prefix(
         &self,
         prefix: impl Display,
     ) -> impl Future<Output = Result<(), WriteError>> + Send {
-        let targets = self.group.policy.targets_of(&prefix.to_string(), KeyRules::prefix);
+        let targets = self.group.policy.targets_of(&prefix.to_string(), true);
         self.invalidate_if_valid(targets)
     }
 
     /// Where a plain GET of `url` is cached: one with no further parts in its key.
     pub async fn locate(&self, url: &str) -> Result<Location, WriteError> {
-        let (uri, _) = self.group.policy.strictest_rule().keys.parse_url(url)?;
-        let host = uri.host().unwrap_or_default().as_bytes();
-        let keys = &self.group.policy.rule_where(|rule| rule.matches(host, uri.path())).keys;
-        let (_, hosts) = keys.parse_url(url)?;
+        let (uri, hosts) = self.group.policy.parse_url(url)?;
+        let name = uri.host().unwrap_or_default().as_bytes();
+        let rule = self.group.policy.rule_where(|rule| rule.matches(name, uri.path()));
         let host = hosts.first().map_or(&[][..], String::as_bytes);
-        let key = keys.url(uri.scheme_str(), host, target_of(&uri));
+        let key = rule.keys.url.key(uri.scheme_str(), host, target_of(&uri));
         WriteError::check_size("URL", key.len(), limits::KEY)?;
         let (group, cached_here) = (&self.group, self.group.holds(&key));
         Ok(match group.node().members.find_owner(&key, &[]).await {
@@ -75,23 +76,48 @@ impl<M: Send + Sync + 'static> ClusterCacheLayer<Http<M>> {
 }
 
 impl<M> Http<M> {
-    /// A URL needs its host if any route has that in its keys.
-    fn strictest_rule(&self) -> Arc<Rule> {
-        self.rule_where(|rule| !rule.keys.ignore_host)
+    /// A URL that a user gave, with each spelling of its host that clients may have used.
+    fn parse_url(&self, url: &str) -> Result<(Uri, Vec<String>), WriteError> {
+        let invalid = |why: &str| WriteError::Invalid(format!("the URL {why}"));
+        // People paste a URL as their browser shows it, with letters that it would escape.
+        let escaped = || {
+            let path =
+                url.find("://").map_or(Some(0), |at| Some(at + 3 + url[at + 3..].find('/')?));
+            let (origin, target) = url.split_at(path.unwrap_or(url.len()));
+            format!("{origin}{}", normalise(target)).parse::<Uri>()
+        };
+        let uri: Uri = url.parse().or_else(|_| escaped()).map_err(|error| {
+            invalid(&format!("is not valid ({error}): write it as http://host/path"))
+        })?;
+        // A URL needs its host if any route has that in its keys.
+        let rules = &self.rule_where(|rule| !rule.keys.url.ignore_host).keys.url;
+        let hosts = match (uri.authority(), uri.scheme_str().and_then(default_port)) {
+            (None, _) if rules.ignore_host && !rules.outgoing && url.starts_with('/') => Vec::new(),
+            (Some(authority), Some(port)) => {
+                let host = authority.as_str().rsplit('@').next().unwrap_or_default();
+                match host.strip_suffix(port) {
+                    _ if rules.outgoing => vec![host.into()],
+                    Some(plain) => vec![host.into(), plain.into()],
+                    None if authority.port().is_none() => {
+                        vec![host.into(), format!("{host}{port}")]
+                    }
+                    None => vec![host.into()],
+                }
+            }
+            _ => {
+                return Err(invalid(
+                    "must start with http:// or https:// and the host that clients use",
+                ));
+            }
+        };
+        Ok((uri, hosts))
     }
 
-    fn targets_of(
-        &self,
-        url: &str,
-        make: fn(&KeyRules, Option<&str>, &[u8], &str) -> Vec<Target>,
-    ) -> Result<Vec<Target>, WriteError> {
-        self.strictest_rule().keys.parse_url(url)?;
-        Ok(self.targets(false, |keys| {
-            let Ok((uri, hosts)) = keys.parse_url(url) else { return Vec::new() };
-            let each =
-                |host: &String| make(keys, uri.scheme_str(), host.as_bytes(), target_of(&uri));
-            hosts.iter().flat_map(each).collect()
-        }))
+    fn targets_of(&self, url: &str, is_prefix: bool) -> Result<Vec<Target>, WriteError> {
+        let (uri, hosts) = self.parse_url(url)?;
+        let hosts = &hosts.iter().map(String::as_str).collect::<Vec<_>>();
+        let named = Named { scheme: uri.scheme_str(), hosts, target: target_of(&uri), is_prefix };
+        Ok(self.targets([named], false))
     }
 }
 

@@ -1,29 +1,19 @@
-//! Several sets of rules in one group, and replacing them while it runs. Only the proxy uses this.
+//! The rules by which requests are cached. A group has one, or in the proxy one for each route.
 //!
 //! An entry is stamped with the rule that it was stored under, and only answers requests under the
 //! same one. So a rule can change with no purge, and members need not change it at the same moment.
 
 use std::{borrow::Cow, fmt, sync::Arc};
 
-use http::{HeaderName, Request};
-use http_body::Body;
+use http::HeaderName;
 
 use super::{
     cookies::fits,
     key::KeyRules,
-    policy::{Http, Methods},
     rules::{freshness::Options, reference::normalise},
-    serve::serve,
+    url::UrlRules,
 };
-use crate::{
-    BoxError, Builder, ClusterCacheLayer, ConfigError, WriteError,
-    entry::Target,
-    exchange::{HttpService, Predicates, Replying},
-};
-
-/// The ways of making keys that removals still cover after their rules have gone. Another member
-/// may still have such a rule, and this one may get it back.
-const MAX_RETIRED: usize = 16;
+use crate::exchange::Predicates;
 
 /// What decides how a request is cached.
 #[derive(Clone, Default)]
@@ -37,8 +27,8 @@ pub(super) struct Rule {
     pub(super) keeps_whole: bool,
     pub(super) stamp: Stamp,
     /// Patterns, of which one must fit unless there is none.
-    hosts: Vec<String>,
-    paths: Vec<String>,
+    pub(super) hosts: Vec<String>,
+    pub(super) paths: Vec<String>,
 }
 
 /// Tells one rule from another, on every member. A group with no routes has zero.
@@ -98,10 +88,8 @@ fn plain_path(path: &str) -> Cow<'_, str> {
 pub(super) struct Routes {
     /// In order. The last is for requests that no other matches.
     pub(super) current: Vec<Arc<Rule>>,
-    /// One rule for each way in which a URL may have become a key: the current ones first.
-    pub(super) forms: Vec<Arc<Rule>>,
-    /// How many of those this process has had. Another member, or an earlier run, may have the rest.
-    pub(super) own_forms: usize,
+    /// The ways in which this process has made keys from URLs: the current ones first.
+    pub(super) url_rules: Vec<UrlRules>,
 }
 
 /// One rule of a group, and the requests that it is for.
@@ -109,22 +97,6 @@ pub(super) struct Routes {
 pub struct Route(pub(super) Arc<Rule>);
 
 impl Route {
-    /// The rule that `builder` has been given. `digest` must stand for it and for the patterns.
-    pub fn new(
-        builder: Builder<Http>,
-        hosts: &[String],
-        paths: &[String],
-        digest: u64,
-        takes_unstamped: bool,
-    ) -> Result<Self, ConfigError> {
-        Ok(Self(Arc::new(Rule {
-            hosts: hosts.iter().map(|host| host.to_ascii_lowercase()).collect(),
-            paths: paths.iter().map(|path| normalise(path).into_owned()).collect(),
-            stamp: Stamp { digest, takes_unstamped },
-            ..Arc::unwrap_or_clone(builder.into_policy()?.rule)
-        })))
-    }
-
     /// Has large responses stream through.
     #[must_use]
     pub fn without_slices(mut self) -> Self {
@@ -146,46 +118,5 @@ impl Route {
 impl fmt::Debug for Route {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Route").field(&self.digest()).finish()
-    }
-}
-
-#[doc(hidden)]
-impl<M: Send + Sync + 'static> ClusterCacheLayer<Http<M>> {
-    /// The last route is for requests that no other matches.
-    pub fn set_routes(&self, routes: impl IntoIterator<Item = Route>) {
-        let current: Vec<_> = routes.into_iter().map(|route| route.0).collect();
-        let (old, mut forms) = (self.group.policy.routes.load_full(), Vec::<Arc<Rule>>::new());
-        let add = |forms: &mut Vec<Arc<Rule>>, rule: &Arc<Rule>| {
-            if !forms.iter().any(|known| known.keys.spells_urls_as(&rule.keys)) {
-                forms.push(rule.clone());
-            }
-        };
-        current
-            .iter()
-            .chain(old.forms.iter().take(old.own_forms))
-            .for_each(|rule| add(&mut forms, rule));
-        forms.truncate(current.len() + MAX_RETIRED);
-        let own_forms = forms.len();
-        for ignore_host in [true, false] {
-            let keys = KeyRules { ignore_host, ..KeyRules::default() };
-            add(&mut forms, &Arc::new(Rule { keys, ..Rule::default() }));
-        }
-        self.group.policy.routes.store(Arc::new(Routes { current, forms, own_forms }));
-    }
-
-    /// A request that an owner sends through its loader has its [`Route`] as an extension.
-    #[inline]
-    pub fn serve_route<S, B>(&self, route: &Route, inner: &S, request: Request<B>) -> Replying<S, B>
-    where
-        M: Methods<B>,
-        S: HttpService<B>,
-        B: Body<Error: Into<BoxError>> + Send + 'static,
-    {
-        serve(&self.group, &route.0, inner, request)
-    }
-
-    /// Removes a route's entries on every member. For the last route, that is every entry.
-    pub async fn remove_route(&self, route: &Route) -> Result<(), WriteError> {
-        self.invalidate(vec![route.0.tag().map_or(Target::All, Target::Tag)]).await
     }
 }

@@ -101,7 +101,7 @@ where
     let mut facts = Facts::of(&parts.headers);
     let mut key = KeyBytes::new();
     let refused = facts.directives.no_store && rule.options.obey_clients
-        || posted.is_none() && has_body(&parts, &facts, &body, rule.keys.outgoing);
+        || posted.is_none() && has_body(&parts, &facts, &body, rule.keys.url.outgoing);
     let refusal = match facts.bypass {
         None if refused => Some(Reason::Request),
         None => rule.predicates.decline(&parts).then_some(Reason::Declined),

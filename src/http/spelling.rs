@@ -9,15 +9,22 @@ use bytes::Bytes;
 use sha2::{Digest, Sha256};
 
 use super::rules::reference::normalise;
-use crate::entry::Target;
+use crate::{
+    entry::Target,
+    key_scheme::{self, PathDigest},
+};
 
 /// How far into a target an odd spelling is placed exactly. One that starts later is removed by
 /// every prefix that shares this much with it.
 const MAX_DEPARTURE: usize = 256;
 
 /// A collision would only remove too much.
+fn digest(text: &[u8]) -> [u8; 15] {
+    Sha256::digest(text).first_chunk().copied().unwrap_or_default()
+}
+
 fn tag(kind: &[u8], text: &[u8]) -> Bytes {
-    [kind, &Sha256::digest(text)[..15]].concat().into()
+    [kind, &digest(text)].concat().into()
 }
 
 /// The tag of entries whose keys start with `url`, or with another spelling of it.
@@ -25,9 +32,13 @@ pub(super) fn url_tag(url: &[u8]) -> Bytes {
     tag(b"\n", url)
 }
 
+pub(super) fn path_digest(target: &str) -> PathDigest {
+    digest(normalise(target.split('?').next().unwrap_or_default()).as_bytes())
+}
+
 /// The tag of the entries with this target's path.
 pub(super) fn path_tag(target: &str) -> Bytes {
-    tag(b"\n/", normalise(target.split('?').next().unwrap_or_default()).as_bytes())
+    key_scheme::path_tag(&path_digest(target))
 }
 
 /// The tag of entries whose spelling first departs from the normal one at the last byte of `start`.

@@ -1,11 +1,6 @@
 //! Invalidation by unsafe methods (RFC 9111, section 4.4), and by what their responses name.
 
-use std::{
-    pin::Pin,
-    sync::Arc,
-    task::{Context, Poll, ready},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use futures::future::BoxFuture;
 use http::{HeaderMap, Request, Uri, header, request::Parts};
@@ -17,6 +12,7 @@ use super::{
     remove::path_targets,
     route::Rule,
     rules::reference,
+    targets::Named,
 };
 use crate::{
     entry::Target,
@@ -46,9 +42,7 @@ where
     let write = async move {
         let response = reply.await?;
         let written = written.filter(|_| matches!(response.status().as_u16(), 200..400));
-        let mut targets = written.map_or(Vec::new(), |url| {
-            group.policy.targets(group.is_isolated(), |keys| url.targets(keys, response.headers()))
-        });
+        let mut targets = written.map_or(Vec::new(), |url| url.targets(&group, response.headers()));
         if let Some(named) = response.extensions().get::<RemoveFromCache>() {
             let paths = named.paths.iter().map(|path| path_targets(&group, path));
             let paths = paths.filter_map(|targets| {
@@ -66,13 +60,15 @@ where
     if !persists {
         return ResponseFuture::miss(write);
     }
-    ResponseFuture::miss(Persistent { write: Some(Box::pin(write)), started: false, limit })
+    ResponseFuture::miss(persist(Box::pin(write), limit))
 }
 
 /// The URL that a request writes to.
 struct Written {
     uri: Uri,
     host: String,
+    is_outgoing: bool,
+    ignores_host: bool,
     /// What the key function calls it.
     alias: Option<String>,
 }
@@ -82,50 +78,54 @@ impl Written {
         let uri = keys.uri(request).clone();
         let authority = uri.authority().map_or(&[][..], |authority| authority.as_str().as_bytes());
         let host = String::from_utf8_lossy(keys.host(request).unwrap_or(authority)).into();
-        Self { uri, host, alias: keys.customise(request).and_then(|key| key.into_target()) }
+        let alias = keys.customise(request).and_then(|key| key.into_target());
+        Self {
+            uri,
+            host,
+            is_outgoing: keys.url.outgoing,
+            ignores_host: keys.url.ignore_host,
+            alias,
+        }
     }
 
-    fn targets(&self, keys: &KeyRules, response: &HeaderMap) -> Vec<Target> {
-        let (scheme, own) = (self.uri.scheme_str().filter(|_| keys.outgoing), target_of(&self.uri));
+    fn targets<M: Send + Sync + 'static>(
+        &self,
+        group: &Group<Http<M>>,
+        response: &HeaderMap,
+    ) -> Vec<Target> {
+        let (scheme, own) =
+            (self.uri.scheme_str().filter(|_| self.is_outgoing), target_of(&self.uri));
         let named = [header::LOCATION, header::CONTENT_LOCATION].map(|name| {
-            let host = (!keys.ignore_host).then_some(self.host.as_str());
+            let host = (!self.ignores_host).then_some(self.host.as_str());
             reference::resolve(scheme, host, own, response.get(name)?.to_str().ok()?)
         });
         let others = [&self.alias].into_iter().chain(&named).flatten().map(String::as_str);
         let plain = self.host.strip_suffix(":80").or(self.host.strip_suffix(":443"));
-        let mut targets = Vec::new();
-        for host in [self.host.as_str()].into_iter().chain(plain.filter(|_| scheme.is_none())) {
-            for url in [own].into_iter().chain(others.clone()) {
-                targets.append(&mut keys.targets(scheme, host.as_bytes(), url));
-            }
-        }
-        targets
+        let hosts = [&*self.host].into_iter().chain(plain.filter(|_| scheme.is_none()));
+        let hosts = &hosts.collect::<Vec<_>>();
+        let urls = [own].into_iter().chain(others);
+        let urls = urls.map(|target| Named { scheme, hosts, target, is_prefix: false });
+        group.policy.targets(urls, group.is_isolated())
     }
 }
 
-/// A write that goes on when its caller leaves. The service may apply it all the same, and then
-/// the old response must go.
-struct Persistent<T: 'static> {
+/// Once it has started, a write goes on when its caller leaves. The service may apply it all the same,
+/// and then the old response must go.
+async fn persist<T: 'static>(write: BoxFuture<'static, T>, limit: Duration) -> T {
+    let mut guard = RunningWrite { write: None, limit };
+    let output = guard.write.insert(write).await;
+    guard.write = None;
+    output
+}
+
+struct RunningWrite<T: 'static> {
     write: Option<BoxFuture<'static, T>>,
-    started: bool,
     limit: Duration,
 }
 
-impl<T> Future for Persistent<T> {
-    type Output = T;
-
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<T> {
-        self.started = true;
-        let Some(write) = &mut self.write else { return Poll::Pending };
-        let output = ready!(write.as_mut().poll(cx));
-        self.write = None;
-        Poll::Ready(output)
-    }
-}
-
-impl<T> Drop for Persistent<T> {
+impl<T> Drop for RunningWrite<T> {
     fn drop(&mut self) {
-        let unfinished = self.write.take().filter(|_| self.started && !std::thread::panicking());
+        let unfinished = self.write.take().filter(|_| !std::thread::panicking());
         if let Some((write, runtime)) = unfinished.zip(Handle::try_current().ok()) {
             let limit = self.limit;
             runtime.spawn(async move { drop(timeout(limit, write).await) });

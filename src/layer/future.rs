@@ -2,6 +2,7 @@
 
 use std::{
     fmt,
+    future::{Ready, ready},
     pin::Pin,
     task::{Context, Poll},
 };
@@ -11,6 +12,7 @@ use pin_project_lite::pin_project;
 
 pin_project! {
     /// The response of a [`ClusterCache`](super::ClusterCache). Only a miss allocates.
+    /// Like the futures of `async` blocks, it panics if it is polled after it has ended.
     #[must_use = "futures do nothing unless polled"]
     pub struct ResponseFuture<F: Future> {
         #[pin]
@@ -21,7 +23,7 @@ pin_project! {
 pin_project! {
     #[project = Projected]
     enum State<F: Future> {
-        Ready { output: Option<F::Output> },
+        Ready { #[pin] future: Ready<F::Output> },
         Bypass { #[pin] future: F },
         Miss { future: BoxFuture<'static, F::Output> },
     }
@@ -30,7 +32,7 @@ pin_project! {
 impl<F: Future> ResponseFuture<F> {
     #[inline]
     pub(crate) fn ready(output: F::Output) -> Self {
-        Self { state: State::Ready { output: Some(output) } }
+        Self { state: State::Ready { future: ready(output) } }
     }
 
     #[inline]
@@ -49,7 +51,7 @@ impl<F: Future> Future for ResponseFuture<F> {
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
         match self.project().state.project() {
-            Projected::Ready { output } => output.take().map_or(Poll::Pending, Poll::Ready),
+            Projected::Ready { future } => future.poll(cx),
             Projected::Bypass { future } => future.poll(cx),
             Projected::Miss { future } => future.as_mut().poll(cx),
         }

@@ -47,6 +47,16 @@ impl<P: Policy, S> ClusterCache<P, S> {
         &self.inner
     }
 
+    /// The wrapped service, to change it.
+    pub fn get_mut(&mut self) -> &mut S {
+        &mut self.inner
+    }
+
+    /// The wrapped service, without the cache.
+    pub fn into_inner(self) -> S {
+        self.inner
+    }
+
     /// [`Service::call`] through a shared reference, as hyper's own `Service` trait wants.
     #[inline]
     pub fn serve<R>(&self, request: R) -> ResponseFuture<P::Bypass>

@@ -1,15 +1,15 @@
 //! The transport for members in one process.
 
 use std::{
-    collections::HashMap,
     fmt,
     sync::Arc,
     task::{Context, Poll},
 };
 
+use dashmap::DashMap;
 use futures::future::BoxFuture;
 use http::{Request, Response};
-use parking_lot::Mutex;
+
 use tower::{Service, ServiceExt};
 
 use super::transport::{LinkBody, Transport, erase};
@@ -40,7 +40,7 @@ use crate::error::BoxError;
 /// ```
 #[derive(Clone, Default)]
 pub struct InProcess {
-    hosts: Arc<Mutex<HashMap<String, Transport>>>,
+    hosts: Arc<DashMap<String, Transport>>,
 }
 
 impl InProcess {
@@ -58,13 +58,13 @@ impl InProcess {
         S::Error: Into<BoxError>,
         S::Future: Send,
     {
-        let _replaced = self.hosts.lock().insert(host.into(), erase(service));
+        let _replaced = self.hosts.insert(host.into(), erase(service));
     }
 
     /// Drops the service at `host`. Once its cluster's other handles are dropped too, the other
     /// members see a crash.
     pub fn close(&self, host: &str) {
-        let _removed = self.hosts.lock().remove(host);
+        let _removed = self.hosts.remove(host);
     }
 }
 
@@ -79,13 +79,14 @@ impl Service<Request<LinkBody>> for InProcess {
 
     fn call(&mut self, request: Request<LinkBody>) -> Self::Future {
         let host = request.uri().authority().map_or("", |authority| authority.as_str());
-        let service = self.hosts.lock().get(host).cloned();
+        let service = self.hosts.get(host).map(|service| service.clone());
         Box::pin(async move { service.ok_or("nobody listens there")?.oneshot(request).await })
     }
 }
 
 impl fmt::Debug for InProcess {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("InProcess").field("hosts", &self.hosts.lock().keys()).finish()
+        let hosts: Vec<_> = self.hosts.iter().map(|it| it.key().clone()).collect();
+        f.debug_struct("InProcess").field("hosts", &hosts).finish()
     }
 }

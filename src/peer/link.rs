@@ -18,6 +18,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 
 use super::{frames::Encoder, message::Message, stream::Stream};
+use crate::signal::wait_until;
 
 /// Bodies wait while this much is unwritten, so pings and invalidations never queue behind more.
 const BACKLOG: usize = 1 << 20;
@@ -214,13 +215,7 @@ impl Link {
     }
 
     async fn until(&self, reached: impl Fn(&State) -> bool) {
-        loop {
-            let lost = self.lost.notified();
-            if reached(&self.state()) {
-                return;
-            }
-            lost.await;
-        }
+        wait_until(&self.lost, || reached(&self.state()).then_some(())).await;
     }
 }
 

@@ -13,12 +13,12 @@ use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::{TcpListener, TcpStream},
     sync::{OwnedSemaphorePermit, Semaphore},
-    task::JoinSet,
-    time::{sleep, timeout},
+    time::timeout,
 };
 use tower::{Service, ServiceExt};
 
 use super::LinkBody;
+use crate::port::{Accepted, Port};
 
 /// Connections that have not opened a link yet. More are closed at once.
 const MAX_IDLE: usize = 1024;
@@ -50,23 +50,9 @@ where
     S::Future: Send,
     F: Future<Output = io::Result<(Box<dyn Socket>, bool)>> + Send + 'static,
 {
-    let idle = Arc::new(Semaphore::new(MAX_IDLE));
-    let mut connections = JoinSet::new();
-    loop {
-        let accepted = listener.accept().await;
-        while connections.try_join_next().is_some() {}
-        match (accepted, idle.clone().try_acquire_owned()) {
-            (Ok((socket, _)), Ok(permit)) if socket.set_nodelay(true).is_ok() => {
-                connections.spawn(serve(secure(socket), service.clone(), permit));
-            }
-            (Ok(_), _) => tracing::debug!("closed a connection: the peer port has too many idle"),
-            (Err(error), _) => {
-                // Most likely out of file descriptors, which time may cure.
-                tracing::warn!(%error, "the peer port cannot accept");
-                sleep(Duration::from_millis(100)).await;
-            }
-        }
-    }
+    let connection =
+        move |Accepted { socket, slot, .. }| serve(secure(socket), service.clone(), slot);
+    Port::new("peer", listener, Semaphore::new(MAX_IDLE).into()).serve_each(connection).await
 }
 
 async fn serve<S>(

@@ -67,6 +67,19 @@ pub(crate) struct RecordKind {
     pub(crate) effect: Effect,
 }
 
+/// What a log still has of some records that it cannot give one by one. Its receiver applies it all
+/// and then jumps to `positions`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Gap {
+    pub(crate) positions: Positions,
+    /// A record that a later one repeats may be missing.
+    pub(crate) records: Vec<Arc<Record>>,
+    /// For each origin and group that has lost records, one that clears the group, with the position
+    /// of the last that was lost. An empty name stands for every group. `None` if the sender does
+    /// not say, so that any missing record may have been for any group.
+    pub(crate) losses: Option<Vec<Arc<Record>>>,
+}
+
 /// What a read settles for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Want {
@@ -175,8 +188,7 @@ pub(crate) enum Message {
     Records(Vec<Arc<Record>>),
     /// By name.
     Counts(Vec<(Bytes, u64)>),
-    /// The log does not reach back that far. These are the records that it still has.
-    Gap(Positions, Vec<Arc<Record>>),
+    Gap(Gap),
 
     // Bodies.
     Data(Bytes),
@@ -246,10 +258,15 @@ impl Message {
                 put_positions(out, positions);
                 put_if_any(out, marks, put_mark);
             }
-            Self::Gap(positions, records) => {
+            Self::Gap(Gap { positions, records, losses }) => {
                 put_positions(out, positions);
-                put_if_any(out, records, |out, record| put_record(out, record));
+                let lists =
+                    [records].into_iter().filter(|_| !records.is_empty() || losses.is_some());
+                for list in lists.chain(losses) {
+                    out.put_list(list.iter(), |out, record| put_record(out, record));
+                }
             }
+
             Self::Invalidate(record) => put_record(out, record),
             Self::Records(records) => out.put_list(records.iter(), |out, r| put_record(out, r)),
             Self::Counts(counts) => out.put_list(counts.iter(), |out, (name, count)| {
@@ -359,7 +376,11 @@ impl Message {
             0x25 => Self::Ready,
             0x26 => Self::Done,
             0x27 => Self::Records(input.list(read_record)?),
-            0x28 => Self::Gap(read_positions(input)?, read_if_any(input, read_record)?),
+            0x28 => Self::Gap(Gap {
+                positions: read_positions(input)?,
+                records: read_if_any(input, read_record)?,
+                losses: (!input.0.is_empty()).then(|| input.list(read_record)).transpose()?,
+            }),
             0x29 => Self::Counts(input.list(|input| Ok((input.blob()?, input.u64()?)))?),
             0x30 => Self::Data(input.rest()),
             0x31 => Self::Trailers(input.headers()?),
@@ -485,7 +506,7 @@ fn read_positions(input: &mut Reader) -> Result<Positions, Malformed> {
     Ok(Positions { floor: input.u64()?, known: input.list(read_position)? })
 }
 
-pub(crate) fn put_record(out: &mut BytesMut, record: &Record) {
+fn put_record(out: &mut BytesMut, record: &Record) {
     put_position(out, &record.at);
     out.put_blob(&record.group);
     out.put_list(record.targets.iter(), put_target);
@@ -493,7 +514,7 @@ pub(crate) fn put_record(out: &mut BytesMut, record: &Record) {
 }
 
 /// A record may be kept for long, so it is copied out of the read buffer.
-pub(crate) fn read_record(input: &mut Reader) -> Result<Arc<Record>, Malformed> {
+fn read_record(input: &mut Reader) -> Result<Arc<Record>, Malformed> {
     let (at, group) = (read_position(input)?, Bytes::copy_from_slice(&input.blob()?));
     let (targets, [set, needs_retry, soft]) = (input.list(read_target)?, input.flags()?);
     let effect = if soft { Effect::Expire } else { Effect::Remove };

@@ -131,7 +131,7 @@ fn fixtures() -> Vec<(Message, String)> {
         (Message::Done, "26".into()),
         (Message::Records(vec![record.clone()]), format!("27 00000001 {record_hex}")),
         (
-            Message::Gap(positions.clone(), vec![]),
+            Message::Gap(Gap { positions: positions.clone(), records: vec![], losses: None }),
             format!("28 0000000000000009 00000001 {position}"),
         ),
         (Message::Data("bo".into()), "30 626f".into()),
@@ -153,6 +153,10 @@ fn fixtures() -> Vec<(Message, String)> {
         ),
         // Fields at the end of a message, which a member may not know.
         (
+            call(Call::Copy("k".into(), Some("q".into()))),
+            "14 00000001 67 00000001 6b 00000001 71".into(),
+        ),
+        (
             Message::Withheld { remember: false, outage: Some(outage) },
             "22 00 01f7 00000005 0000000000000006 01 02".into(),
         ),
@@ -164,7 +168,15 @@ fn fixtures() -> Vec<(Message, String)> {
             ),
         ),
         (
-            Message::Gap(positions, vec![record]),
+            Message::Gap(Gap {
+                positions: positions.clone(),
+                records: vec![],
+                losses: Some(vec![record.clone()]),
+            }),
+            format!("28 0000000000000009 00000001 {position} 00000000 00000001 {record_hex}"),
+        ),
+        (
+            Message::Gap(Gap { positions, records: vec![record], losses: None }),
             format!("28 0000000000000009 00000001 {position} 00000001 {record_hex}"),
         ),
     ]

@@ -32,6 +32,8 @@ const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LAST_RETRY: Duration = Duration::from_secs(1);
 /// Opening a connection takes several round trips.
 const CONNECT_TIMEOUTS: u32 = 4;
+/// The messages that may wait for their groups before no more are read.
+const MAX_WAITING_MESSAGES: usize = 1024;
 
 pub(super) struct Bus {
     client: Arc<Client>,
@@ -134,16 +136,17 @@ impl Bus {
             .map(drop)
     }
 
-    async fn listen(&self, connection: &Connection, mut messages: Messages) {
-        while let Some(message) = messages.next().await {
+    async fn listen(&self, connection: &Connection, messages: Messages) {
+        let hear = async |message| {
             let Ok(message) = Message::decode(message) else {
-                self.client.work.notify_one();
-                continue;
+                return self.client.work.notify_one();
             };
             if let Some(follower) = self.follower(&message.partition) {
                 follower.hear(connection, &message).await;
             }
-        }
+        };
+        // Each follower keeps its own events in order, and one group's long removal holds up no other.
+        messages.for_each_concurrent(MAX_WAITING_MESSAGES, hear).await;
         self.client.report(BackgroundError::Subscription, "Redis closed it");
     }
 }

@@ -330,7 +330,8 @@ impl Watching {
     /// events since `start` itself, so a slow load is not refused just because there were many.
     pub(super) fn unchecked_from(&self, start: LogPosition, tags: &Tags) -> LogPosition {
         let Follower { followed, progress, .. } = &*self.follower;
-        let (applied, tags) = (progress.lock().applied.clone(), followed.hashing.tags(tags));
+        let (applied, tags) =
+            (progress.lock().applied.clone(), followed.hashing.tags(self.key(), tags));
         let is_current = followed.removals.lock().check(&self.watch, &tags) == Validity::Current;
         applied
             .filter(|at| is_current && at.epoch == start.epoch && at.number > start.number)

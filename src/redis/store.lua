@@ -2,7 +2,7 @@
 -- docs/formats.md describes the keys. Redis may evict any of them: that only causes misses.
 
 local FORMAT = 1
-local KEY, TAG = 0, 1
+local KEY, TAG, PREFIX = 0, 1, 2
 local LOG_LENGTH, LOG_MS = 4096, 600000
 local LOCK_MS, PASS_MS = 3000, 300
 local MAX_RULES, MAX_VARIANTS, BATCH = 64, 64, 500
@@ -33,14 +33,44 @@ if not (epoch and number) or (epoch == seen_epoch and number < seen_number) then
 end
 
 -- A rule hides the entries under a prefix that are older than it, until tidying deletes them.
-local rules, rule_count = {}, 0
+local rules, rule_count, schemes = {}, 0, {}
 for field, since in pairs(info) do
   if field:sub(1, 2) == 'p:' then rules[field:sub(3)], rule_count = tonumber(since), rule_count + 1 end
+  if field:sub(1, 2) == 's:' then schemes[field:sub(3)] = true end
 end
 
 local function starts(text, start) return text:sub(1, #start) == start end
 local function is_path_tag(tag) return #tag == 17 and starts(tag, '\n/') end
 local function member(key, variant) return struct.pack('>I4', #key) .. key .. variant end
+
+-- Marks and wildcards find the entries of other key settings: see src/key_scheme.rs.
+local HOSTED, ANY_HOSTED = '\0\0\0\0', '\nH'
+local function is_wildcard(tag) return #tag >= 17 and #tag % 4 == 1 and starts(tag, '\nk') end
+
+local function scheme_of(key, tag)
+  if #tag == 21 and starts(tag, '\nK') then return tag:sub(18) end
+  return is_path_tag(tag) and not starts(key, '\n') and HOSTED
+end
+
+local function covers(wildcard, scheme)
+  for at = 18, #wildcard, 4 do
+    if wildcard:sub(at, at + 3) == scheme then return true end
+  end
+  return false
+end
+
+local function matches_a_mark(target, key, tags)
+  if target ~= ANY_HOSTED and not is_wildcard(target) then return false end
+  for _, tag in ipairs(tags) do
+    local scheme = scheme_of(key, tag)
+    if target == ANY_HOSTED then
+      if scheme == HOSTED then return true end
+    elseif scheme and tag:sub(3, 17) == target:sub(3, 17) and not covers(target, scheme) then
+      return true
+    end
+  end
+  return false
+end
 
 -- Lua's own unpack stops at 8,000 values, and an entry may have more tags.
 local function with_arguments(list, first)
@@ -92,8 +122,8 @@ local function overtaken(key, tags, start_epoch, start)
   for _, event in ipairs(events) do
     if event:byte(2) ~= FORMAT then return true end
     each_target(event, function(kind, bytes)
-      hit = hit or (kind == KEY and bytes == key) or (kind == TAG and tagged[bytes])
-        or (kind > TAG and starts(key, bytes))
+      hit = hit or (kind == KEY and bytes == key) or (kind > TAG and starts(key, bytes))
+        or (kind == TAG and (tagged[bytes] or matches_a_mark(bytes, key, tags)))
     end)
   end
   return hit
@@ -137,7 +167,8 @@ local function store(key, at)
   redis.call('HSET', name, 'm' .. variant, cmsgpack.pack(meta), 'b' .. variant, ARGV[at + 1])
   outlast(name, ends, is_new)
   for i = 6, #meta do
-    local index = prefix .. 't' .. meta[i]
+    local index, scheme = prefix .. 't' .. meta[i], scheme_of(key, meta[i])
+    if scheme and not schemes[scheme] then redis.call('HSET', state, 's:' .. scheme, 1) end
     redis.call('ZREMRANGEBYSCORE', index, '-inf', now)
     redis.call('ZADD', index, ends == 0 and '+inf' or ends, member(key, variant))
     local last = redis.call('ZRANGE', index, -1, -1, 'WITHSCORES')[2]
@@ -172,6 +203,15 @@ end
 local function remove(kind, bytes)
   if kind == KEY then
     redis.call('UNLINK', prefix .. 'e' .. bytes, prefix .. 'k' .. bytes)
+  elseif kind == TAG and bytes == ANY_HOSTED then
+    if redis.call('HDEL', state, 's:' .. HOSTED) == 1 then remove(PREFIX, '') end
+  elseif kind == TAG and is_wildcard(bytes) then
+    local path = bytes:sub(3, 17)
+    for scheme in pairs(schemes) do
+      if not covers(bytes, scheme) then
+        remove(TAG, scheme == HOSTED and '\n/' .. path or '\nK' .. path .. scheme)
+      end
+    end
   elseif kind == TAG then
     -- Without the index its entries are invalid. Deleting them only frees their memory.
     local members = redis.call('ZRANGE', prefix .. 't' .. bytes, 0, BATCH - 1)

@@ -19,12 +19,13 @@ use smallvec::SmallVec;
 
 use crate::{
     entry::{Tags, Target},
+    key_scheme::{HOSTED, PathDigest, Scheme, Wildcard, marks},
     random,
 };
 
 /// What a remembered tag takes, with its table's spare room.
 const TAG_BYTES: usize = 32;
-/// What a remembered prefix takes beyond its own bytes.
+/// What a remembered prefix or wildcard takes beyond its own bytes.
 const PREFIX_BYTES: usize = 96;
 
 /// A map whose keys are hashes already.
@@ -47,7 +48,20 @@ impl Hasher for Unchanged {
     }
 }
 
-pub(crate) type Hashes = SmallVec<[u64; 2]>;
+pub(crate) type Hashes = SmallVec<[u64; 4]>;
+
+type Covered = SmallVec<[Scheme; 4]>;
+/// A scope, and the schemes that are spared in it.
+type HashedWildcard = (u32, Covered);
+
+/// A mark's hash is its scope and then its scheme, so that a wildcard can be checked against it.
+fn join(scope: u32, scheme: Scheme) -> u64 {
+    u64::from(scope) << 32 | u64::from(u32::from_be_bytes(scheme))
+}
+
+fn split(hash: u64) -> (u32, Scheme) {
+    ((hash >> 32) as u32, (hash as u32).to_be_bytes())
+}
 
 /// Makes the hashes for one [`Removals`].
 #[derive(Debug)]
@@ -66,8 +80,26 @@ impl Hashing {
         HashedKey { hash: self.of(&bytes[..]), bytes }
     }
 
-    pub(crate) fn tags(&self, tags: &Tags) -> Hashes {
-        tags.iter().map(|tag| self.of(tag)).collect()
+    /// The hashes of an entry's tags, and of its [marks](crate::key_scheme).
+    pub(crate) fn tags(&self, key: &[u8], tags: &Tags) -> Hashes {
+        let mut hashes: Hashes = tags.iter().map(|tag| self.of(tag)).collect();
+        for (path, scheme) in marks(key, tags) {
+            hashes.push(join(self.scope(Some(path)), scheme));
+            hashes.extend((scheme == HOSTED).then(|| join(self.scope(None), scheme)));
+        }
+        hashes
+    }
+
+    /// What a wildcard is for: one path, or all.
+    fn scope(&self, path: Option<&PathDigest>) -> u32 {
+        self.of(path) as u32
+    }
+
+    fn wildcard(&self, wildcard: Wildcard<'_>) -> HashedWildcard {
+        match wildcard {
+            Wildcard::Path { path, covered } => (self.scope(Some(path)), covered.into()),
+            Wildcard::AnyHosted => (self.scope(None), Covered::new()),
+        }
     }
 
     pub(crate) fn removal(&self, targets: &[Target], cause: Cause) -> Arc<Removal> {
@@ -82,7 +114,8 @@ impl Hashing {
         }
         keys.sort_unstable();
         tags.sort_unstable();
-        Arc::new(Removal { keys, tags, prefixes, cause })
+        let wildcards = targets.iter().filter_map(Target::wildcard).map(|it| self.wildcard(it));
+        Arc::new(Removal { keys, tags, wildcards: wildcards.collect(), prefixes, cause })
     }
 }
 
@@ -105,8 +138,17 @@ pub(crate) enum Cause {
 pub(crate) struct Removal {
     keys: Hashes,
     tags: Hashes,
+    wildcards: Vec<HashedWildcard>,
     prefixes: Vec<Bytes>,
     cause: Cause,
+}
+
+impl Removal {
+    fn has_tag(&self, tag: u64) -> bool {
+        let (scope, scheme) = split(tag);
+        self.tags.binary_search(&tag).is_ok()
+            || self.wildcards.iter().any(|(it, covered)| *it == scope && !covered.contains(&scheme))
+    }
 }
 
 /// A place in the order in which invalidations finished.
@@ -159,6 +201,7 @@ struct WatchedKey {
 #[derive(Debug, Default)]
 struct Span {
     tags: ByHash<Sequence>,
+    wildcards: BTreeMap<HashedWildcard, Sequence>,
     prefixes: BTreeMap<Bytes, Sequence>,
     last: Last,
     bytes: usize,
@@ -176,6 +219,10 @@ impl Span {
             self.bytes += self.tags.insert(tag, at).map_or(TAG_BYTES, |_| 0);
             self.last.tag = at;
         }
+        for wildcard in &removal.wildcards {
+            let size = wildcard.1.as_flattened().len() + PREFIX_BYTES;
+            self.bytes += self.wildcards.insert(wildcard.clone(), at).map_or(size, |_| 0);
+        }
         for prefix in &removal.prefixes {
             let size = prefix.len() + PREFIX_BYTES;
             self.bytes += self.prefixes.insert(prefix.clone(), at).map_or(size, |_| 0);
@@ -188,8 +235,15 @@ impl Span {
     }
 
     fn has_tag(&self, tags: &[u64], after: Sequence) -> bool {
-        self.last.tag > after
-            && tags.iter().any(|tag| self.tags.get(tag).is_some_and(|&at| at > after))
+        let has = |tag: &u64| {
+            let (scope, scheme) = split(*tag);
+            let from_scope = self.wildcards.range((scope, Covered::new())..);
+            self.tags.get(tag).is_some_and(|&at| at > after)
+                || from_scope
+                    .take_while(|((it, _), _)| *it == scope)
+                    .any(|((_, covered), &at)| at > after && !covered.contains(&scheme))
+        };
+        self.last.tag > after && tags.iter().any(has)
     }
 
     /// Every prefix of a key sorts before it, so each step takes the nearest one below what is
@@ -322,8 +376,7 @@ impl Removals {
     }
 
     pub(crate) fn check_tags(&self, start: Sequence, tags: &[u64]) -> Validity {
-        let matches =
-            |removal: &Arc<Removal>| tags.iter().any(|t| removal.tags.binary_search(t).is_ok());
+        let matches = |removal: &Arc<Removal>| tags.iter().any(|&tag| removal.has_tag(tag));
         let is_overtaken = self.unfinished.iter().any(matches)
             || self.spans.iter().any(|span| span.has_tag(tags, start));
         Validity::of(is_overtaken, self.forgotten.tag > start && !tags.is_empty())

@@ -104,7 +104,7 @@ proptest! {
                 }
             }
             for (watch, tags, hit) in &loads {
-                match removals.check(watch, &hashing.tags(tags)) {
+                match removals.check(watch, &hashing.tags(&watch.key.bytes, tags)) {
                     Validity::Unknown => prop_assert!(cramped),
                     validity => prop_assert_eq!(validity == Validity::Overtaken, *hit),
                 }

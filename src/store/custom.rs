@@ -1,11 +1,16 @@
 //! The user's own store.
 
-use std::{any::Any, fmt, hash::BuildHasher, sync::Arc};
+use std::{any::Any, fmt, sync::Arc};
 
 use parking_lot::Mutex;
+use tokio::task::coop::consume_budget;
 
-use super::{Displaced, Entry, EvictionCause, Listener, Sizing, Variants, replaced_because};
-use crate::{entry::Target, random, stats::StoreStats, time::Tick};
+use super::{
+    Displaced, Entry, EvictionCause, Listener, Sizing, Variants,
+    custom_index::{Index, Listing},
+    replaced_because,
+};
+use crate::{entry::Target, stats::StoreStats, time::Tick};
 
 /// A map that holds a group's entries in place of the built-in store.
 ///
@@ -22,7 +27,7 @@ pub trait Store: Send + Sync + 'static {
     /// Forgets `key`.
     fn remove(&self, key: &[u8]);
 
-    /// Everything held. Sweeps, statistics, hand-offs and removals by tag or prefix use it.
+    /// Everything held. Sweeps, statistics, hand-offs and `clear` use it.
     fn entries(&self) -> Vec<Stored>;
 }
 
@@ -46,41 +51,15 @@ impl fmt::Debug for Stored {
     }
 }
 
-type Weighed<H> = (Arc<Entry<H>>, u32);
-
-/// The slots of a [`TagFilter`]. With 100,000 tags stored, one removal in eleven searches in vain.
-const TAG_SLOTS: usize = 1 << 20;
-
-/// Which tags may be stored. Every write to a URL removes a tag that hardly any entry has, and a
-/// search of the whole store for each would make writes slower as the store grows.
-struct TagFilter {
-    hasher: foldhash::fast::SeedableRandomState,
-    bits: Mutex<Vec<u64>>,
-}
-
-impl TagFilter {
-    fn locate(&self, tag: &[u8]) -> (usize, u64) {
-        let slot = self.hasher.hash_one(tag) as usize % TAG_SLOTS;
-        (slot / 64, 1 << (slot % 64))
-    }
-
-    fn add(&self, tag: &[u8]) {
-        let (word, bit) = self.locate(tag);
-        self.bits.lock()[word] |= bit;
-    }
-
-    fn may_hold(&self, tag: &[u8]) -> bool {
-        let (word, bit) = self.locate(tag);
-        self.bits.lock()[word] & bit != 0
-    }
-}
+/// An entry, its weight, and its place in the index.
+type Weighed<H> = (Arc<Entry<H>>, u32, Arc<Listing>);
 
 pub(crate) struct Custom<H> {
     sizing: Sizing,
     store: Arc<dyn Store>,
     /// Writes read a key's variants and put them back, so they take turns.
     writing: Mutex<()>,
-    tags: TagFilter,
+    index: Arc<Index>,
     listener: Listener<H>,
 }
 
@@ -90,9 +69,7 @@ fn unpack<H: 'static>(stored: &Stored) -> &[Weighed<H>] {
 
 impl<H: Clone + Send + Sync + 'static> Custom<H> {
     pub(super) fn new(sizing: Sizing, store: Arc<dyn Store>, listener: Listener<H>) -> Self {
-        let bits = Mutex::new(vec![0; TAG_SLOTS / 64]);
-        let tags = TagFilter { hasher: random::table_hasher(), bits };
-        Self { sizing, store, writing: Mutex::new(()), tags, listener }
+        Self { sizing, store, writing: Mutex::new(()), index: Index::new(), listener }
     }
 
     pub(super) fn read<R>(
@@ -101,11 +78,11 @@ impl<H: Clone + Send + Sync + 'static> Custom<H> {
         mut accept: impl FnMut(&Arc<Entry<H>>) -> Option<R>,
     ) -> Option<R> {
         let stored = self.store.get(key)?;
-        unpack(&stored).iter().find_map(|(e, _)| accept(e).inspect(|_| e.count_use()))
+        unpack(&stored).iter().find_map(|(e, ..)| accept(e).inspect(|_| e.count_use()))
     }
 
     pub(super) fn variants(&self, key: &[u8]) -> Variants<H> {
-        self.store.get(key).iter().flat_map(unpack).map(|(entry, _)| entry.clone()).collect()
+        self.store.get(key).iter().flat_map(unpack).map(|(entry, ..)| entry.clone()).collect()
     }
 
     fn edit(&self, key: &[u8], change: impl FnOnce(&mut Vec<Weighed<H>>)) {
@@ -115,7 +92,7 @@ impl<H: Clone + Send + Sync + 'static> Custom<H> {
         if variants.is_empty() {
             return self.store.remove(key);
         }
-        let weight = variants.iter().map(|&(_, weight)| weight as usize).sum();
+        let weight = variants.iter().map(|&(_, weight, _)| weight as usize).sum();
         self.store.insert(key, Stored { variants: Arc::new(variants), weight });
     }
 
@@ -126,14 +103,14 @@ impl<H: Clone + Send + Sync + 'static> Custom<H> {
         now: Tick,
         replaces: impl Fn(&H, &H) -> bool,
     ) -> Displaced<H> {
-        entry.item.tags.iter().for_each(|tag| self.tags.add(tag));
+        let listing = Arc::new(self.index.list(&entry.key, &entry.item.tags));
         entry.enter_store();
         let (entry, mut displaced) = (Arc::new(entry), Displaced::new());
         self.edit(&entry.key, |variants| {
-            let held = variants.iter().map(|(entry, _)| entry.clone()).collect();
+            let held = variants.iter().map(|(entry, ..)| entry.clone()).collect();
             displaced.extend(self.sizing.displaced(held, &entry, replaces));
-            variants.retain(|(old, _)| !displaced.iter().any(|gone| Arc::ptr_eq(gone, old)));
-            variants.push((entry.clone(), weight));
+            variants.retain(|(old, ..)| !displaced.iter().any(|gone| Arc::ptr_eq(gone, old)));
+            variants.push((entry.clone(), weight, listing));
         });
         displaced.iter().for_each(|old| self.listener.tell(old, replaced_because(old, now)));
         displaced
@@ -142,46 +119,52 @@ impl<H: Clone + Send + Sync + 'static> Custom<H> {
     pub(super) fn discard(&self, entry: &Arc<Entry<H>>, cause: EvictionCause) {
         let mut was_stored = false;
         self.edit(&entry.key, |variants| {
-            was_stored = variants.extract_if(.., |(old, _)| Arc::ptr_eq(old, entry)).count() > 0;
+            was_stored = variants.extract_if(.., |(old, ..)| Arc::ptr_eq(old, entry)).count() > 0;
         });
         if was_stored {
             self.listener.tell(entry, cause);
         }
     }
 
-    pub(super) fn remove(&self, target: &Target) {
-        self.each_match(target, |entry| self.discard(entry, EvictionCause::Removed));
+    pub(super) async fn remove(&self, target: &Target) {
+        self.each_match(target, |entry| self.discard(entry, EvictionCause::Removed)).await;
     }
 
-    pub(super) fn expire(&self, target: &Target, now: Tick) {
+    pub(super) async fn expire(&self, target: &Target, now: Tick) {
         self.each_match(target, |entry| {
             self.edit(&entry.key, |variants| {
-                for (old, _) in variants.iter_mut().filter(|(old, _)| Arc::ptr_eq(old, entry)) {
+                for (old, ..) in variants.iter_mut().filter(|(old, ..)| Arc::ptr_eq(old, entry)) {
                     *old = Arc::new(old.expired_by(now));
                 }
             });
-        });
+        })
+        .await;
     }
 
-    fn each_match(&self, target: &Target, mut visit: impl FnMut(&Arc<Entry<H>>)) {
-        match target {
-            Target::Key(key) => self.variants(key).iter().for_each(visit),
-            Target::Tag(tag) if !self.tags.may_hold(tag) => {}
-            _ => self.scan(|entry| {
-                if target.matches(&entry.key, &entry.item.tags) {
-                    visit(entry);
-                }
-            }),
+    async fn each_match(&self, target: &Target, mut visit: impl FnMut(&Arc<Entry<H>>)) {
+        let mut keys = match target {
+            Target::Key(key) => vec![key.clone()],
+            Target::Tag(tag) => self.index.keys_with_tag(tag),
+            Target::Prefix(prefix) => self.index.keys_with_prefix(prefix),
+            Target::All => return self.scan(visit),
+        };
+        keys.dedup();
+        for key in keys {
+            self.variants(&key)
+                .iter()
+                .filter(|entry| target.matches(&key, &entry.item.tags))
+                .for_each(&mut visit);
+            consume_budget().await;
         }
     }
 
     pub(super) fn scan(&self, visit: impl FnMut(&Arc<Entry<H>>)) {
-        self.store.entries().iter().flat_map(unpack).map(|(entry, _)| entry).for_each(visit);
+        self.store.entries().iter().flat_map(unpack).map(|(entry, ..)| entry).for_each(visit);
     }
 
     pub(super) fn stats(&self) -> [StoreStats; 2] {
         let mut parts = <[StoreStats; 2]>::default();
-        for (entry, weight) in self.store.entries().iter().flat_map(unpack::<H>) {
+        for (entry, weight, _) in self.store.entries().iter().flat_map(unpack::<H>) {
             let part = &mut parts[usize::from(entry.is_hot())];
             part.items += 1;
             part.bytes += u64::from(*weight);

@@ -18,8 +18,8 @@ use crate::{
 const MAX_USES: u8 = 7;
 
 /// What an entry costs beyond its key, head, tags and body: itself, and its place in the table,
-/// the queues, the expiry index and the ghost list. `benches/` measures it.
-const OVERHEAD: usize = 184;
+/// the queues, the indexes of keys and expiry, and the ghost list. `benches/` measures it.
+const OVERHEAD: usize = 200;
 /// What a tag costs beyond its bytes: its allocation, and its place in the index.
 const TAG_OVERHEAD: usize = 96;
 

@@ -10,7 +10,7 @@ use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
 };
 
-use super::{Entry, Eviction, Sizing, ghosts::Ghosts};
+use super::{Entry, Eviction, Sizing, ghosts::Ghosts, key_order::KeyOrder};
 use crate::{random, stats::StoreStats, time::Tick};
 
 const NIL: u32 = u32::MAX;
@@ -74,6 +74,7 @@ pub(super) struct Ledger<H> {
     ends: BTreeSet<([u32; 2], u32)>,
     /// The hash of each tag of each slot's entry.
     tags: BTreeSet<(u64, u32)>,
+    keys: KeyOrder<H>,
     hasher: foldhash::fast::SeedableRandomState,
     /// The keys that get a hot copy if they are asked for again.
     candidates: Ghosts,
@@ -95,6 +96,7 @@ impl<H> Ledger<H> {
             parts: Default::default(),
             ends: BTreeSet::new(),
             tags: BTreeSet::new(),
+            keys: KeyOrder::new(),
             hasher: random::table_hasher(),
             candidates: Ghosts::default(),
             inspection_due: 0,
@@ -147,6 +149,7 @@ impl<H> Ledger<H> {
             self.ends.insert((millis(entry.item.life.end()), slot));
         }
         self.tags.extend(entry.item.tags.iter().map(|tag| (self.hasher.hash_one(tag), slot)));
+        self.keys.insert(entry.clone());
         let node = Node { entry: Some(entry), newer: NIL, older: NIL, weight, protected };
         self.free = std::mem::replace(&mut self.nodes[slot as usize], node).newer;
         self.link(slot);
@@ -163,7 +166,8 @@ impl<H> Ledger<H> {
             self.tags.remove(&(self.hasher.hash_one(tag), slot));
         }
         let node = &mut self.nodes[slot as usize];
-        (node.entry, node.newer) = (None, self.free);
+        node.entry.take().into_iter().for_each(|entry| self.keys.remove(entry));
+        node.newer = self.free;
         self.free = slot;
         true
     }
@@ -195,6 +199,10 @@ impl<H> Ledger<H> {
             self.parts[1].items += 1;
             self.link(slot);
         }
+    }
+
+    pub(super) fn keys(&self) -> &KeyOrder<H> {
+        &self.keys
     }
 
     /// The entries with `tag` and their slots, from the slot `first` on.
@@ -370,6 +378,7 @@ impl<H> Ledger<H> {
         );
         let mortal = entries.iter().filter(|e| e.item.life.end() != Tick::NEVER);
         assert_eq!(self.ends.len(), mortal.count());
+        assert_eq!(self.keys.len(), entries.len());
         entries.len()
     }
 }

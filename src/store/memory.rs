@@ -180,12 +180,23 @@ impl<H: Clone + Send + Sync + 'static> Memory<H> {
                 }
             }
             Target::Prefix(_) | Target::All => {
-                self.scan(|entry| {
-                    if entry.key.starts_with(target.bytes()) {
-                        self.expire_entry(entry, now);
+                let mut last = None;
+                loop {
+                    let mut batch: Vec<_> = self
+                        .ledger
+                        .lock()
+                        .keys()
+                        .starting_with(target.bytes(), last.as_deref())
+                        .take(BATCH)
+                        .cloned()
+                        .collect();
+                    batch.iter().for_each(|entry| self.expire_entry(entry, now));
+                    if batch.len() < BATCH {
+                        return;
                     }
-                })
-                .await;
+                    last = batch.pop();
+                    yield_now().await;
+                }
             }
         }
     }
@@ -212,12 +223,11 @@ impl<H: Clone + Send + Sync + 'static> Memory<H> {
                 self.drain(cause, pop).await;
             }
             Target::Prefix(prefix) => {
-                self.scan(|entry| {
-                    if entry.key.starts_with(prefix) {
-                        self.discard(entry, cause);
-                    }
-                })
-                .await;
+                let pop = |ledger: &mut Ledger<H>| {
+                    let entry = ledger.keys().starting_with(prefix, None).next()?.clone();
+                    ledger.remove(&entry).then_some(entry)
+                };
+                self.drain(cause, pop).await;
             }
             Target::All => self.clear(),
         }

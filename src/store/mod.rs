@@ -1,8 +1,10 @@
 //! Byte-bounded local storage for one group: its owned entries and its hot copies.
 
 mod custom;
+mod custom_index;
 mod entry;
 mod ghosts;
+mod key_order;
 mod ledger;
 mod listener;
 mod memory;
@@ -30,6 +32,7 @@ pub(crate) use self::{
 };
 use crate::{
     entry::{Effect, Target},
+    key_scheme::KnownSchemes,
     stats::StoreStats,
     time::{Clock, Tick},
 };
@@ -88,6 +91,7 @@ fn replaced_because<H>(old: &Entry<H>, now: Tick) -> EvictionCause {
 pub(crate) struct Storage<H> {
     sizing: Sizing,
     kind: Kind<H>,
+    schemes: parking_lot::RwLock<KnownSchemes>,
     /// A soft removal replaces each entry with a copy, which a hard removal that had already found
     /// the original would miss. So a soft one holds this for writing, and a hard one for reading.
     expiring: RwLock<()>,
@@ -109,7 +113,8 @@ impl<H: Clone + Send + Sync + 'static> Storage<H> {
             Some(store) => Kind::Custom(Custom::new(sizing, store, listener)),
             None => Kind::Memory(Box::new(Memory::new(sizing, listener))),
         };
-        Self { sizing, kind, expiring: RwLock::default(), sweeper: OnceLock::new() }
+        let (schemes, expiring, sweeper) = Default::default();
+        Self { sizing, kind, schemes, expiring, sweeper }
     }
 
     /// Offers each variant under `key` to `accept`, and counts a use of the one it takes.
@@ -167,6 +172,9 @@ impl<H: Clone + Send + Sync + 'static> Storage<H> {
         replaces: impl Fn(&H, &H) -> bool,
     ) -> Displaced<H> {
         entry.hot.store(hot, Relaxed);
+        if !self.schemes.read().has_all_of(&entry.key, &entry.item.tags) {
+            self.schemes.write().add(&entry.key, &entry.item.tags);
+        }
         let fitting = u32::try_from(weight).ok().filter(|_| weight <= self.capacity(hot).min(room));
         match (&self.kind, fitting) {
             (Kind::Memory(store), Some(weight)) => store.insert(entry, weight, room, now, replaces),
@@ -203,26 +211,30 @@ impl<H: Clone + Send + Sync + 'static> Storage<H> {
             Effect::Remove => Either::Left(self.expiring.read().await),
             Effect::Expire => Either::Right(self.expiring.write().await),
         };
-        for target in targets {
+        let expanded = self.schemes.read().expand(targets);
+        for target in &*expanded {
             match effect {
                 Effect::Remove => self.remove(target).await,
                 Effect::Expire => self.expire(target, now).await,
             }
             consume_budget().await;
         }
+        if effect == Effect::Remove && expanded.len() > targets.len() {
+            self.schemes.write().note_removed(targets);
+        }
     }
 
     async fn remove(&self, target: &Target) {
         match &self.kind {
             Kind::Memory(store) => store.remove(target).await,
-            Kind::Custom(store) => store.remove(target),
+            Kind::Custom(store) => store.remove(target).await,
         }
     }
 
     async fn expire(&self, target: &Target, now: Tick) {
         match &self.kind {
             Kind::Memory(store) => store.expire(target, now).await,
-            Kind::Custom(store) => store.expire(target, now),
+            Kind::Custom(store) => store.expire(target, now).await,
         }
     }
 

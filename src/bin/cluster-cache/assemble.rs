@@ -5,8 +5,8 @@ use std::sync::Arc;
 use cluster_cache::{
     Cluster, ClusterCacheLayer,
     admin::Admin,
-    env::ClusterSettings,
     http::{Http, Sliced},
+    internal::{ClusterSettings, admin_for_port},
 };
 use rustls::{
     ServerConfig,
@@ -62,6 +62,7 @@ fn cluster(settings: &Settings) -> Result<Cluster> {
         disk: settings.disk,
         disk_size: settings.disk_size,
         require_challenge: settings.require_challenge,
+        invalidation_log: settings.invalidation_log,
         cluster_name: Some(settings.cluster_name),
         listen: Some(settings.listen),
         redis_timeout: Some(settings.redis_timeout),
@@ -94,7 +95,7 @@ fn cache(cluster: &Cluster, settings: &Settings) -> Result<ClusterCacheLayer<Htt
 fn admin(cluster: &Cluster, settings: &Settings) -> Result<Admin> {
     let token =
         files::admin_token(settings.admin_token.as_ref(), settings.admin_token_file.as_deref())?;
-    Ok(Admin::for_port(cluster, settings.admin_listen, token)?)
+    Ok(admin_for_port(cluster, settings.admin_listen, token)?)
 }
 
 pub(crate) fn public_tls(settings: &Settings) -> Result<Option<Arc<ServerConfig>>> {

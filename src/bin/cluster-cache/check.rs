@@ -1,21 +1,14 @@
 //! `check`: finding every error in the settings, and starting nothing.
 
-use clap::Args;
 use cluster_cache::Cluster;
 use http::Uri;
 
 use crate::{
-    Result, assemble, config_file, log_filter, routes::Table, runtime, settings::Settings,
+    Result, assemble, config_file, log_filter,
+    routes::Table,
+    runtime,
+    settings::{Settings, commands::Check},
 };
-
-#[derive(Args)]
-pub(crate) struct Check {
-    /// Only say which route this URL takes
-    #[arg(long)]
-    url: Option<String>,
-    #[command(flatten)]
-    pub(crate) settings: Settings,
-}
 
 /// What the command prints.
 pub(crate) fn run(Check { url, settings: given }: &Check) -> Result<String> {

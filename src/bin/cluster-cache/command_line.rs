@@ -9,11 +9,12 @@ use clap::{
 
 use crate::{
     Result,
-    check::Check,
-    config_file::{self, File, Values, Written},
-    control::{Purge, Status},
-    demo::Demo,
-    settings::{RouteSettings, SECRETS, Settings},
+    config_file::{self, File, Values, explain},
+    settings::{
+        RouteSettings, SECRETS, Settings, Written,
+        commands::{Check, Demo, Purge, Status},
+        is_list,
+    },
 };
 
 /// A caching reverse proxy for a fleet: one origin call for each URL, whichever node is asked.
@@ -103,7 +104,7 @@ fn route(flags: &clap::Command, mut own: Values, top: &Written) -> Result<RouteS
         written: Written::of(flags, &found),
         ..RouteSettings::from_arg_matches(&found)?
     };
-    let lists = flags.get_arguments().filter(|arg| matches!(arg.get_action(), ArgAction::Append));
+    let lists = flags.get_arguments().filter(|arg| is_list(arg));
     for flag in lists.filter_map(Arg::get_long).filter(|flag| top.get(flag).is_some()) {
         if route.written.get(flag).is_none() {
             route.written.add_empty(flag);
@@ -125,18 +126,6 @@ fn matches(cli: &clap::Command, words: &[OsString]) -> Result<ArgMatches> {
         DisplayHelp | DisplayVersion | DisplayHelpOnMissingArgumentOrSubcommand => error.exit(),
         _ => explain(&error).into(),
     })
-}
-
-/// clap's message without its usage text, and without any password in a URL that it quotes.
-pub(crate) fn explain(error: &clap::Error) -> String {
-    let text = error.to_string();
-    let end = text.find("\nUsage:").or(text.find("\nFor more information")).unwrap_or(text.len());
-    let hide = |word: &str| match word.split_once("://").zip(word.rsplit_once('@')) {
-        Some(((scheme, _), (_, host))) => format!("{scheme}://***@{host}"),
-        None => word.to_owned(),
-    };
-    let words = text[..end].trim_start_matches("error: ").split_whitespace();
-    words.map(hide).collect::<Vec<_>>().join(" ").replace(" tip:", ";")
 }
 
 /// Lets a switch be given as `--name` or `--name=false`, and so be overridden either way.

@@ -1,18 +1,16 @@
 //! The configuration file: TOML whose keys are the flags, and a `[[route]]` table for each route.
 
-use std::{collections::HashMap, fmt, path::Path};
+use std::{collections::HashMap, path::Path};
 
-use clap::{Arg, ArgAction, ArgMatches, Command};
+use clap::{Arg, Command};
 use toml::{
     Spanned,
     de::{DeString, DeTable, DeValue},
 };
 
 use crate::{
-    Result,
-    command_line::explain,
-    files,
-    settings::{SECRETS, Settings},
+    Result, files,
+    settings::{Settings, is_list},
 };
 
 const VERSION: &str = "1";
@@ -116,10 +114,6 @@ fn add(
     to.insert(long.into(), values).map_or(Ok(()), |_| Err(format!("{name} is set twice")))
 }
 
-fn is_list(arg: &Arg) -> bool {
-    matches!(arg.get_action(), ArgAction::Append)
-}
-
 /// A key may be written with dashes or underscores.
 fn flag<'a>(flags: &'a Command, key: &str) -> Result<&'a Arg, String> {
     let id = key.replace('-', "_");
@@ -162,66 +156,14 @@ pub(crate) fn print(settings: &Settings) -> String {
     format!("version = {VERSION}\n{}{}", settings.written, routes.collect::<String>())
 }
 
-/// The settings that have a value, as text and in the order of their flags.
-#[derive(Clone, Default)]
-pub(crate) struct Written(Vec<Setting>);
-
-#[derive(Clone)]
-struct Setting {
-    flag: String,
-    values: Vec<String>,
-    /// As `check` prints it.
-    line: String,
-}
-
-impl Written {
-    pub(crate) fn of(flags: &Command, found: &ArgMatches) -> Self {
-        let setting = |arg: &Arg| {
-            let (id, flag) = (arg.get_id().as_str(), arg.get_long()?);
-            let values: Vec<String> =
-                found.get_raw(id)?.map(|text| text.to_string_lossy().into()).collect();
-            let quoted: Vec<_> =
-                values.iter().map(|text| toml::Value::from(text.trim()).to_string()).collect();
-            let line = match found.try_get_one::<bool>(id) {
-                _ if SECRETS.contains(&id) => format!("# {flag} is set, and hidden"),
-                Ok(Some(switch)) => format!("{flag} = {switch}"),
-                _ if is_list(arg) => format!("{flag} = [{}]", quoted.join(", ")),
-                _ => format!("{flag} = {}", quoted.concat()),
-            };
-            Some(Setting { flag: flag.into(), values, line })
-        };
-        Self(
-            flags
-                .get_arguments()
-                .filter(|arg| arg.get_id() != "config")
-                .filter_map(setting)
-                .collect(),
-        )
-    }
-
-    /// Notes that a route has none of a list that the top level has.
-    pub(crate) fn add_empty(&mut self, flag: &str) {
-        self.0.push(Setting {
-            flag: flag.into(),
-            values: Vec::new(),
-            line: format!("{flag} = []"),
-        });
-    }
-
-    pub(crate) fn get(&self, flag: &str) -> Option<&[String]> {
-        self.0.iter().find(|setting| setting.flag == flag).map(|setting| &setting.values[..])
-    }
-
-    /// The flags whose values are not the same in both.
-    pub(crate) fn differences(&self, other: &Self) -> Vec<String> {
-        let added = other.0.iter().filter(|setting| self.get(&setting.flag).is_none());
-        let flags = self.0.iter().chain(added).map(|setting| setting.flag.clone());
-        flags.filter(|flag| self.get(flag) != other.get(flag)).collect()
-    }
-}
-
-impl fmt::Display for Written {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.iter().try_for_each(|setting| writeln!(f, "{}", setting.line))
-    }
+/// clap's message without its usage text, and without any password in a URL that it quotes.
+pub(crate) fn explain(error: &clap::Error) -> String {
+    let text = error.to_string();
+    let end = text.find("\nUsage:").or(text.find("\nFor more information")).unwrap_or(text.len());
+    let hide = |word: &str| match word.split_once("://").zip(word.rsplit_once('@')) {
+        Some(((scheme, _), (_, host))) => format!("{scheme}://***@{host}"),
+        None => word.to_owned(),
+    };
+    let words = text[..end].trim_start_matches("error: ").split_whitespace();
+    words.map(hide).collect::<Vec<_>>().join(" ").replace(" tip:", ";")
 }

@@ -1,76 +1,20 @@
 //! `purge` and `status`: clients of a node's admin port.
 
-use std::{path::PathBuf, process::ExitCode, time::Duration};
+use std::{process::ExitCode, time::Duration};
 
 use bytes::Bytes;
-use clap::Args;
+
 use http::{Request, header};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper_util::{client::legacy::Client, rt::TokioExecutor};
 use serde_json::{Value, json};
 
-use crate::{Result, files, one_line, say};
+use crate::{
+    Result, files, one_line, say,
+    settings::commands::{Node, Purge, Status},
+};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
-
-#[derive(Args)]
-struct Node {
-    /// The node's admin port, as ADDRESS:PORT or a URL
-    #[arg(long, visible_alias = "admin", value_name = "ADDRESS")]
-    admin_listen: Option<String>,
-    /// The admin token
-    #[arg(long, value_name = "TOKEN")]
-    admin_token: Option<String>,
-    /// A file that holds the admin token
-    #[arg(long, value_name = "FILE")]
-    admin_token_file: Option<PathBuf>,
-    /// The node's configuration file, to take those from
-    #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
-}
-
-#[derive(Args)]
-#[command(
-    after_help = "Exits with 1 if a member did not acknowledge, and with 2 if nothing was purged."
-)]
-pub(crate) struct Purge {
-    /// One URL, with the host that clients use
-    #[arg(long)]
-    url: Option<String>,
-    /// One path, such as /items, whatever the host and the query
-    #[arg(long)]
-    path: Option<String>,
-    /// Every URL that starts with this
-    #[arg(long, value_name = "URL")]
-    prefix: Option<String>,
-    /// Every response with this Surrogate-Key or Cache-Tag
-    #[arg(long)]
-    tag: Option<String>,
-    /// One key of an application's typed values, as text or as JSON
-    #[arg(long)]
-    key: Option<String>,
-    /// Everything
-    #[arg(long)]
-    all: bool,
-    /// Only in this group of an application
-    #[arg(long)]
-    group: Option<String>,
-    /// Make the entries stale and keep them, so that they can answer while they are refreshed
-    #[arg(long)]
-    soft: bool,
-    #[command(flatten)]
-    node: Node,
-}
-
-#[derive(Args)]
-#[command(after_help = "Exits with 1 if a member is down, and with 2 if the node did not answer.")]
-pub(crate) struct Status {
-    /// Print the node's JSON as it is
-    #[arg(long)]
-    json: bool,
-    #[command(flatten)]
-    node: Node,
-}
 
 impl Node {
     async fn ask(&self, path: &str, body: Option<Value>) -> Result<Value> {

@@ -3,7 +3,7 @@
 use std::{convert::Infallible, net::SocketAddr, time::Duration};
 
 use bytes::Bytes;
-use clap::Args;
+use cluster_cache::internal::stop_signal;
 use futures::future::try_join_all;
 use http::{HeaderValue, Request, Response, header};
 use http_body_util::{BodyExt, Empty, Full};
@@ -18,18 +18,11 @@ use crate::{
     listener::Listener,
     say,
     serve::{self, Sockets},
-    units,
+    settings::commands::Demo,
 };
 
 const ORIGIN_DELAY: Duration = Duration::from_millis(500);
 const PRODUCTS: f64 = 300.0;
-
-#[derive(Args)]
-pub(crate) struct Demo {
-    /// Stop by itself after this long
-    #[arg(long, value_name = "TIME", default_value = "1h", value_parser = units::duration)]
-    duration: Duration,
-}
 
 fn any_port() -> Result<(TcpListener, SocketAddr)> {
     let socket = serve::bind("listen", ([127, 0, 0, 1], 0).into())?;
@@ -38,10 +31,11 @@ fn any_port() -> Result<(TcpListener, SocketAddr)> {
 }
 
 pub(crate) async fn run(demo: Demo) -> Result<()> {
-    let (signal, stop) = (serve::stop_signal()?, CancellationToken::new());
+    let (signal, stop) = (stop_signal()?, CancellationToken::new());
     let (socket, origin) = any_port()?;
     tokio::spawn(
-        Listener::new(Duration::from_secs(60), 1024).accept(socket, |_, _| service_fn(slow_page)),
+        Listener::new("origin", Duration::from_secs(60), 1024)
+            .accept(socket, |_, _| service_fn(slow_page)),
     );
 
     let ports: Vec<_> =

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-pub(crate) use cluster_cache::env::files::{admin_token, text};
+pub(crate) use cluster_cache::internal::files::{admin_token, text};
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 
 use crate::Result;

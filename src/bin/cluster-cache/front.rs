@@ -188,7 +188,7 @@ impl Front {
         if let Some(host) = host.as_ref().filter(|_| request.method().is_safe()) {
             request.headers_mut().insert(header::HOST, host.clone());
         }
-        Either::Left(self.routes.cache.serve_route(route, origin, request.map(ClientBody::from)))
+        Either::Left(route.serve(&self.routes.cache, origin, request.map(ClientBody::from)))
     }
 }
 

@@ -1,4 +1,4 @@
-//! A caching reverse proxy for a fleet, built on the library's public API.
+//! A caching reverse proxy for a fleet, built on the library.
 
 #![forbid(unsafe_code)]
 #![cfg_attr(not(test), warn(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
@@ -29,7 +29,7 @@ use std::{
     process::ExitCode,
 };
 
-use cluster_cache::{BoxError, env::units};
+use cluster_cache::{BoxError, internal::units};
 use tokio::runtime::{self, Runtime};
 use tracing_subscriber::EnvFilter;
 

@@ -3,7 +3,7 @@
 use std::{collections::HashSet, pin::pin, sync::Arc};
 
 use clap::Args;
-use cluster_cache::{Cluster, env::Changes};
+use cluster_cache::{Cluster, internal::Changes};
 use futures::{Stream, StreamExt};
 use tokio::task::spawn_blocking;
 

@@ -10,7 +10,8 @@ use std::{
 use arc_swap::ArcSwap;
 use cluster_cache::{
     Cluster, ClusterCacheLayer,
-    http::{Http, RequestBody, Route, Sliced},
+    http::{Http, RequestBody, Sliced},
+    internal::Route,
 };
 use futures::future::BoxFuture;
 use http::{HeaderValue, Request};
@@ -85,7 +86,7 @@ pub(crate) struct Routes {
 
 impl Routes {
     pub(crate) fn new(cache: ClusterCacheLayer<Http<Sliced>>, table: Table) -> Self {
-        cache.set_routes(table.0.iter().map(|it| it.route.clone()));
+        Route::set_all(&cache, table.0.iter().map(|it| it.route.clone()));
         Self { cache, table: Arc::new(ArcSwap::from_pointee(table)) }
     }
 
@@ -110,7 +111,7 @@ impl Routes {
             }
         }
         // First, so that removals cover the new keys before any entry has one.
-        self.cache.set_routes(table.0.iter().map(|it| it.route.clone()));
+        Route::set_all(&self.cache, table.0.iter().map(|it| it.route.clone()));
         self.table.store(Arc::new(table));
         for route in moved {
             self.empty(&route).await;
@@ -118,7 +119,7 @@ impl Routes {
     }
 
     async fn empty(&self, route: &Route) {
-        if let Err(error) = self.cache.remove_route(route).await {
+        if let Err(error) = route.remove_entries(&self.cache).await {
             tracing::warn!(%error, "a route's old entries are not yet gone everywhere");
         }
     }
@@ -138,7 +139,7 @@ impl Service<Request<RequestBody>> for Routes {
         let table = self.table.load();
         let destination = request.extensions().get().and_then(|route| table.with_rule_of(route));
         let reply = destination
-            .and_then(|it| Some(self.cache.serve_route(&it.route, it.origin.as_ref()?, request)));
+            .and_then(|it| Some(it.route.serve(&self.cache, it.origin.as_ref()?, request)));
         Box::pin(async {
             futures::future::OptionFuture::from(reply).await;
             Ok(())

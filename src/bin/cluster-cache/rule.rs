@@ -4,7 +4,8 @@ use std::{collections::BTreeSet, time::Duration};
 
 use cluster_cache::{
     Builder, Cluster, ClusterCacheLayer,
-    http::{Http, Route, SetCookie},
+    http::{Http, SetCookie},
+    internal::Route,
 };
 use http::HeaderName;
 use sha2::{Digest, Sha256};

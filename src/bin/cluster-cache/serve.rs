@@ -1,14 +1,11 @@
 //! A proxy from its start to its stop.
 
-use std::net::SocketAddr;
+use std::{convert::Infallible, net::SocketAddr};
 
-pub(crate) use cluster_cache::env::stop_signal;
+use cluster_cache::internal::{Stopping, run_until, stop_signal};
 use futures::Stream;
 use hyper_util::service::TowerToHyperService;
-use tokio::{
-    net::{TcpListener, TcpSocket},
-    time::{Instant, sleep, timeout},
-};
+use tokio::net::{TcpListener, TcpSocket};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
@@ -67,7 +64,7 @@ pub(crate) async fn run(
         "serving"
     );
     let peers = cluster.peer_service().loader(&routes.cache, routes.clone());
-    let admin_port = Listener::new(settings.client_timeout, 256);
+    let admin_port = Listener::new("admin", settings.client_timeout, 256);
     let _background = [
         sockets.peer.map(|socket| tokio::spawn(peers.serve(socket))),
         sockets.admin.map(|socket| {
@@ -79,25 +76,23 @@ pub(crate) async fn run(
     .map(|task| task.map(AbortOnDropHandle::new));
 
     let front = Front::new(routes.clone(), &settings);
-    let public = Listener::new(settings.client_timeout, settings.max_connections);
+    let public = Listener::new("public", settings.client_timeout, settings.max_connections);
     public.set_tls(tls);
-    let accepting = tokio::spawn(
-        public.clone().accept(sockets.public, move |client, tls| front.for_client(client, tls)),
-    );
-    tokio::select! {
-        () = stop => {}
-        () = Reloader::new(cluster.clone(), routes, public.clone(), &settings).run(reloads) => {}
-    }
-
-    tracing::info!("leaving the cluster");
-    cluster.leave();
-    sleep(settings.shutdown_delay).await;
-    accepting.abort();
-    let start = Instant::now();
-    // An endless response must not use up the time for the entries.
-    let finished = timeout(settings.shutdown_timeout * 3 / 4, public.drain()).await.is_ok();
-    let handed_off =
-        cluster.shutdown(settings.shutdown_timeout.saturating_sub(start.elapsed())).await;
-    tracing::info!(finished, handed_off, "stopped");
-    Ok(())
+    let reloading = Reloader::new(cluster.clone(), routes, public.clone(), &settings).run(reloads);
+    let signal = async {
+        tokio::select! {
+            () = stop => {}
+            () = reloading => {}
+        }
+    };
+    let stopping = Stopping { delay: settings.shutdown_delay, timeout: settings.shutdown_timeout };
+    run_until(&cluster, signal, stopping, async |stopped| {
+        let handler = move |client, tls| front.for_client(client, tls);
+        let accepting = tokio::spawn(public.clone().accept(sockets.public, handler));
+        stopped.await;
+        accepting.abort();
+        public.drain().await;
+        Ok::<_, Infallible>(())
+    })
+    .await
 }

@@ -108,7 +108,7 @@ impl<H> Flights<H> {
 
     /// Whether a flight's stale entry, which has these tags, is still fit for any read.
     pub(crate) fn is_fallback_current(&self, fallback: &StaleFallback<H>, tags: &Tags) -> bool {
-        let tags = self.hashing.tags(tags);
+        let tags = self.hashing.tags(&fallback.watch().key.bytes, tags);
         // In this order: the removals are only kept for as long as the flight runs.
         self.table.lock().removals.check(fallback.watch(), &tags) == Validity::Current
             && fallback.is_offered()
@@ -251,7 +251,9 @@ impl<H> Claim<H> {
         self.fallback.iter().for_each(|fallback| fallback.withdraw());
         let Some(flight) = self.flight.as_ref().filter(|f| f.ended().is_none()) else { return };
         let tags = match &ending {
-            Ending::Shared(shared) => self.flights.hashing.tags(&shared.item.tags),
+            Ending::Shared(shared) => {
+                self.flights.hashing.tags(&self.key().bytes, &shared.item.tags)
+            }
             Ending::Failed(_) | Ending::Retry(_) => Hashes::new(),
         };
         // Under the lock, so that each waiter's tags are checked either here or when it joins.
@@ -269,7 +271,7 @@ impl<H> Claim<H> {
         tags: &Tags,
         store: impl FnOnce() -> R,
     ) -> Result<R, Validity> {
-        let tags = self.flights.hashing.tags(tags);
+        let tags = self.flights.hashing.tags(&self.key().bytes, tags);
         let _storing = self.flights.storing.read();
         let validity = self.flights.table.lock().removals.check(&self.watch, &tags);
         if validity == Validity::Current { Ok(store()) } else { Err(validity) }

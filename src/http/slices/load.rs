@@ -8,7 +8,10 @@ use http_body_util::BodyExt;
 use tokio::time::sleep;
 use tower::ServiceExt;
 
-use super::{Resender, Slices, is_same_version};
+use super::{
+    Resender,
+    layout::{Slices, is_same_version},
+};
 use crate::{
     body::Payload,
     entry::{Answer, Item, Outage, Share, Target},

@@ -69,7 +69,7 @@ impl<M: Send + Sync + 'static, S> Resender<M, S> {
 
     /// Those of the layers outside the cache.
     pub(super) fn options(&self) -> Option<CacheOptions> {
-        self.extensions.get().filter(|_| !self.query.rule.keys.outgoing).cloned()
+        self.extensions.get().filter(|_| !self.query.rule.keys.url.outgoing).cloned()
     }
 
     /// Sends `request` past the cache, as a read of one of the uncached kinds.

@@ -8,8 +8,8 @@ use super::{
     Resender,
     body::Download,
     escape::escapable,
+    layout::offers_ranges,
     load::{Object, Unavailable},
-    offers_ranges,
 };
 use crate::{
     body::Payload,

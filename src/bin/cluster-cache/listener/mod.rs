@@ -13,7 +13,10 @@ use std::{
 
 use arc_swap::ArcSwapOption;
 use bytes::Bytes;
-use cluster_cache::BoxError;
+use cluster_cache::{
+    BoxError,
+    internal::{Accepted, Port},
+};
 use futures::{StreamExt, TryFutureExt, stream::FuturesUnordered};
 use http::{Request, Response, Version, header};
 use hyper::{
@@ -30,7 +33,7 @@ use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::{TcpListener, TcpStream},
     sync::{OwnedSemaphorePermit, Semaphore},
-    time::{Instant, sleep, timeout},
+    time::timeout,
 };
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
@@ -74,6 +77,7 @@ where
 }
 
 pub(crate) struct Listener {
+    name: &'static str,
     tls: ArcSwapOption<ServerConfig>,
     client_timeout: Duration,
     limit: u32,
@@ -82,9 +86,10 @@ pub(crate) struct Listener {
 }
 
 impl Listener {
-    pub(crate) fn new(client_timeout: Duration, limit: u32) -> Arc<Self> {
+    pub(crate) fn new(name: &'static str, client_timeout: Duration, limit: u32) -> Arc<Self> {
         let (tls, draining) = Default::default();
         Arc::new(Self {
+            name,
             tls,
             client_timeout,
             limit,
@@ -104,27 +109,9 @@ impl Listener {
         socket: TcpListener,
         handler: impl Fn(SocketAddr, bool) -> H,
     ) {
-        let mut next_warning = Instant::now();
+        let mut port = Port::new(self.name, socket, self.slots.clone());
         loop {
-            let (socket, client) = match socket.accept().await {
-                Ok(accepted) => accepted,
-                Err(error) => {
-                    // Most likely out of file descriptors, which time may cure.
-                    tracing::warn!(%error, "cannot accept a connection");
-                    sleep(Duration::from_millis(100)).await;
-                    continue;
-                }
-            };
-            let Ok(slot) = self.slots.clone().try_acquire_owned() else {
-                if next_warning <= Instant::now() {
-                    tracing::warn!(
-                        limit = self.limit,
-                        "closing new connections: too many are open"
-                    );
-                    next_warning = Instant::now() + Duration::from_secs(10);
-                }
-                continue;
-            };
+            let Accepted { socket, client, slot } = port.accept().await;
             let (listener, tls) = (self.clone(), self.tls.load_full());
             let handler = handler(client, tls.is_some());
             tokio::spawn(async move {
@@ -142,7 +129,6 @@ impl Listener {
         slot: OwnedSemaphorePermit,
         handler: impl Handler,
     ) -> Result<()> {
-        socket.set_nodelay(true)?;
         // Nothing else would show that the client of a quiet tunnel or event stream is gone.
         SockRef::from(&socket)
             .set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(60)))?;

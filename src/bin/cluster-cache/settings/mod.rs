@@ -1,6 +1,8 @@
 //! Every setting of the proxy. Each is a flag, a variable and a key of the configuration file.
 
+pub(crate) mod commands;
 mod route;
+mod written;
 
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
@@ -8,10 +10,8 @@ use clap::{Args, ValueEnum, value_parser};
 use cluster_cache::Member;
 
 pub(crate) use self::route::{Cookies, OriginSettings, RouteSettings, RuleSettings};
-use crate::{
-    config_file::Written,
-    units::{address, duration, size, timeout},
-};
+pub(crate) use self::written::{Written, is_list};
+use crate::units::{address, duration, size, timeout};
 
 /// The settings whose values are never printed.
 pub(crate) const SECRETS: [&str; 4] = ["secret", "previous_secret", "admin_token", "redis"];
@@ -117,6 +117,9 @@ pub(crate) struct Settings {
     /// Refuse members of the first release, which send a token in place of answering a challenge
     #[arg(long, help_heading = "Cluster")]
     pub(crate) require_challenge: bool,
+    /// The recent purges that are kept for members that missed them, at most 16MiB [default: 8MiB]
+    #[arg(long, value_name = "SIZE", value_parser = size, help_heading = "Cluster")]
+    pub(crate) invalidation_log: Option<usize>,
     /// Use TLS between members, with this PEM certificate chain
     #[arg(long, value_name = "FILE", help_heading = "Cluster")]
     pub(crate) peer_tls_cert: Option<PathBuf>,

@@ -6,7 +6,7 @@ use clap::{Args, ValueEnum};
 use http::{HeaderName, Uri};
 
 use crate::{
-    config_file::Written,
+    settings::Written,
     units::{duration, timeout},
 };
 
