@@ -63,9 +63,9 @@ pub(crate) enum Share {
     Store,
     /// The waiters of its flight.
     Once,
-    /// The waiters of its flight, unless a stale entry can stand in for it.
+    /// The waiters of its flight, unless a stale entry can be served in its place.
     Error,
-    /// The waiters of its flight: it is a stale entry standing in for an error.
+    /// The waiters of its flight: it is a stale entry, served in place of an error.
     Fallback,
     /// Only the caller whose request ran.
     Caller,

@@ -87,7 +87,7 @@ pub(crate) struct Lifetime {
     pub(crate) refresh_ahead: Window,
     /// After expiry: a read is answered at once and starts a background refresh.
     pub(crate) while_refreshing: Window,
-    /// After expiry: the entry stands in for a failed load.
+    /// After expiry: the entry is served if a load fails.
     pub(crate) if_error: Window,
     /// After expiry: the entry is kept, for a load to revalidate.
     pub(crate) keep: Window,

@@ -241,6 +241,24 @@ pub fn scaling(report: &mut Report) {
         }),
     );
     compare(
+        "Removing a prefix that matches 10 of a million entries",
+        "10 of 100,000",
+        [100_000, 1_000_000].map(|n| {
+            run(move || async move {
+                let cache = filled(n, false).await;
+                let remove = async {
+                    // Spread over all the keys, so that none is in the processor's cache.
+                    for prefix in (100_000..).step_by(n / 10_000).take(1000) {
+                        cache.remove_prefix(format!("{prefix}")).await.unwrap();
+                    }
+                };
+                let cost = each(1000, remove).await;
+                assert_eq!(cache.stats().main.items, n as u64 - 10_000);
+                cost
+            })
+        }),
+    );
+    compare(
         "One of 10,000 waiters on a key",
         "one of 1,000",
         [1000, 10_000].map(|n| run(move || waiters(n))),

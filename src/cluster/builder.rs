@@ -227,6 +227,13 @@ impl ClusterBuilder {
         self
     }
 
+    /// Makes the node say that it speaks an earlier level of the wire.
+    #[cfg(all(test, feature = "disk", feature = "redis"))]
+    pub(crate) fn wire_level(mut self, level: u8) -> Self {
+        self.hello.level = level;
+        self
+    }
+
     pub(crate) fn open_disk(
         mut self,
         open: impl FnOnce(&Hello, Clock, usize) -> Result<OpenedDisk, ConfigError>

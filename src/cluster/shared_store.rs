@@ -35,7 +35,7 @@ pub(crate) trait SharedStore: Send + Sync {
     /// Notes removals that never reached the store. It is not read again until they have.
     fn queue_retry(&self, targets: &[Target]);
 
-    /// False once the store has confirmed all that it was owed.
+    /// False once the store has confirmed every removal that was queued for it.
     fn may_have_retries(&self) -> bool;
 }
 

@@ -120,6 +120,32 @@ async fn version_1_is_written_byte_for_byte() {
     assert_eq!(tombstone.encode(), unhex(TOMBSTONE));
 }
 
+#[test]
+fn the_facts_about_losses_and_key_schemes_are_byte_exact() {
+    use super::{journal::Change, log::StoredLog, schemes::Schemes};
+    use crate::{
+        key_scheme::{mark_tag, path_tag},
+        peer::message::Gap,
+    };
+
+    // The log has lost records of the group `g`, up to the first of the origin 8.
+    const LOSSES: &str = "27 00000001 0000000000000008 0000000000000001 0000000000000004 \
+                          00000001 67 00000001 03 00000000 00";
+    let folder = tempfile::tempdir().unwrap();
+    let database = redb::Database::create(folder.path().join("journal")).unwrap();
+    let (transaction, mut kept) = (database.begin_write().unwrap(), Gap::default());
+    let mut rows = transaction.open_table(LOG).unwrap();
+    let mut log = StoredLog::open(&rows, Some(&unhex(LOSSES)), 1 << 20, &mut kept).unwrap();
+    assert_eq!(kept.losses.unwrap()[0].group, "g");
+    assert_eq!(log.finish(&mut rows).unwrap().unwrap(), unhex(LOSSES));
+
+    let tags = [path_tag(&[7; 15]), mark_tag(&[7; 15], [1, 2, 3, 4])].into_iter().collect();
+    let Some(Change::Fact(name, value)) = Schemes::default().add(b"g", b"host\n/", &tags) else {
+        panic!("the schemes are new");
+    };
+    assert_eq!((&*name, &value[..]), ("schemes g", &unhex("00000000 01020304")[..]));
+}
+
 fn row(key: &str, tags: usize, length: u32) -> Row {
     let summary =
         Summary { length, checksum: 0, variant: 0, varies_on: 0, written: 0, expired: NEVER };

@@ -64,7 +64,7 @@ impl CacheOptions {
         self
     }
 
-    /// For this long after its lifetime, the entry stands in for a failed load.
+    /// For this long after its lifetime, the entry is served if a load fails.
     pub fn stale_if_error(mut self, window: Duration) -> Self {
         self.stale_if_error = Some(window);
         self

@@ -121,7 +121,7 @@ impl<P: Policy> Builder<P> {
 
     /// The calls of the source that this node makes at once, for a source that can take only so
     /// many. Others wait their turn for up to `queue_timeout`, and then fail as
-    /// [`Busy`](crate::Failure::Busy), unless a stale entry can stand in. There is no limit unless
+    /// [`Busy`](crate::Failure::Busy), unless a stale entry can be served. There is no limit unless
     /// set.
     ///
     /// A batch is one call. A call keeps its turn until its body has been read into the cache, or
@@ -133,7 +133,7 @@ impl<P: Policy> Builder<P> {
     }
 
     /// Once a load has taken this long, its callers get the stale entry while it goes on. That
-    /// needs an entry that could stand in for a failure, as `stale_if_error` allows.
+    /// needs an entry that could be served after a failure, as `stale_if_error` allows.
     pub fn soft_timeout(mut self, timeout: Duration) -> Self {
         self.settings.soft_timeout = Some(timeout);
         self

@@ -174,7 +174,7 @@ pub(crate) enum Message {
     Answer(WireAnswer),
     Lease {
         with_stale: bool,
-        /// The stale entry may stand in for a failure, and must not be revalidated.
+        /// The stale entry may be served if the load fails, but must not be revalidated.
         is_in_doubt: bool,
     },
     Withheld {

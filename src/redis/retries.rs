@@ -30,7 +30,7 @@ enum Overflow {
     RepaidAt(Tick),
 }
 
-/// Some of what is owed.
+/// Some of the removals that Redis has yet to confirm.
 #[derive(Debug)]
 pub(super) struct RetryBatch {
     pub(super) targets: Vec<Target>,
@@ -68,7 +68,7 @@ impl RetryQueue {
         (!targets.is_empty()).then_some(RetryBatch { targets, is_widened, version: self.version })
     }
 
-    /// What was added again while the batch was on its way is still owed.
+    /// What was added again while the batch was on its way stays in the queue.
     pub(super) fn confirm(&mut self, batch: &RetryBatch, now: Tick) {
         for target in &batch.targets {
             if self.targets.get(target).is_some_and(|&added| added <= batch.version) {

@@ -14,22 +14,35 @@ use tower::ServiceExt;
 use super::{
     checker::{Cause, Read, Run, Visitor, Write},
     index_of, one_in,
-    source::{BROKEN_USER, Name, STALE, body_of, load_value, tag_of, typed_value},
+    source::{
+        BROKEN_USER, Name, STALE, body_of, is_file, is_of_second_group, load_value, tag_of,
+        typed_value,
+    },
     up_to,
     world::{Group, Node, OUTSIDER, Pace, World},
 };
 use crate::{
     ClusterCacheLayer, Failure, WriteError,
-    http::{Http, RequestBody},
+    http::{Http, RequestBody, Sliced},
     value::{Cache, Error, Values},
 };
 
-pub(super) const KEYS: [&str; 6] = ["a1", "a2", "a3", "b1", "b2", "b3"];
+pub(super) const KEYS: [&str; 9] = ["a1", "a2", "a3", "b1", "b2", "b3", "b4", "c1", "c3"];
 /// Only ends the test. The checker has the real limits.
 const HANG: Duration = Duration::from_secs(60);
 
 pub(super) fn url(key: &str) -> String {
-    format!("http://site.test/{key}")
+    format!("http://site.test{}", target(key))
+}
+
+/// Some have a query that each key setting makes something else of.
+fn target(key: &str) -> String {
+    let has_query = ["a1", "b2", "b4"].contains(&key);
+    format!("/{key}{}", if has_query { "?size=9&utm=1&colour=red&ref=2" } else { "" })
+}
+
+fn any_key() -> &'static str {
+    KEYS[fastrand::usize(..KEYS.len())]
 }
 
 /// How a read went for its caller.
@@ -54,13 +67,12 @@ pub(super) async fn any_read(world: World) {
     if let Group::Values(cache) = &node.group
         && one_in(5)
     {
-        let keys = KEYS.into_iter().filter(|_| fastrand::bool()).map(String::from).collect();
+        let keys = KEYS.into_iter().filter(|key| !is_of_second_group(key) && fastrand::bool());
+        let keys = keys.map(String::from).collect();
         let _cancelled = timeout(gives_up, read_many(&world, node.run, cache, keys)).await;
         return;
     }
-    let _cancelled =
-        timeout(gives_up, read_slowly(&world, &node, KEYS[fastrand::usize(..6)], visitor, pause))
-            .await;
+    let _cancelled = timeout(gives_up, read_slowly(&world, &node, any_key(), visitor, pause)).await;
 }
 
 pub(super) async fn read(world: &World, node: &Node, key: &str) -> Got {
@@ -80,6 +92,7 @@ pub(super) async fn read_many(
         let result = match result {
             Ok(value) => Ok(value.parse().unwrap()),
             Err(Error::Load(_) | Error::Failed(Failure::Load(_)) | Error::Closed) => continue,
+            Err(Error::Failed(Failure::Busy)) if world.setup.limits_loads => continue,
             Err(error) => Err(error.to_string()),
         };
         // It waits for its slowest key, so its time says nothing about this one.
@@ -109,13 +122,14 @@ pub(super) async fn read_slowly(
         world.state().history.reads.push(Read { run, key, visitor, started, from, until, result });
     };
     let read = async {
-        match &node.group {
+        match node.group_of(key) {
             Group::Values(cache) => match get(world, cache, key).await {
                 Ok(value) => {
                     Ok(Got::Value(value.parse().inspect(|&value| note(Ok(value))).unwrap()))
                 }
                 Err(Error::Load(_)) => Ok(Got::Failure),
                 Err(Error::Failed(Failure::Load(why))) if !why.is_empty() => Ok(Got::Failure),
+                Err(Error::Failed(Failure::Busy)) if world.setup.limits_loads => Ok(Got::Failure),
                 Err(Error::Closed) if node.cluster.is_leaving() => Ok(Got::Failure),
                 Err(error) => Err(error.to_string()),
             },
@@ -126,10 +140,18 @@ pub(super) async fn read_slowly(
                     0 => request,
                     user => request.header("cookie", format!("user={user}")),
                 };
+                let range = (is_file(key) && fastrand::bool()).then(|| {
+                    let first = fastrand::usize(..50_000);
+                    first..=fastrand::usize(first..60_000)
+                });
+                let request = range.iter().fold(request, |request, range| {
+                    request.header("range", format!("bytes={}-{}", range.start(), range.end()))
+                });
                 let Ok(response) =
                     site.clone().oneshot(request.body(RequestBody::default()).unwrap()).await;
                 match response.status().as_u16() {
-                    200 => {}
+                    200 if range.is_none() => {}
+                    206 if range.is_some() => {}
                     // A waiter gets a 502 if the failure was hidden by a stale entry that it may not have.
                     502 | 503 => return Ok(Got::Failure),
                     500 if visitor.user == BROKEN_USER => return Ok(Got::Failure),
@@ -146,7 +168,8 @@ pub(super) async fn read_slowly(
                         sleep(pause).await;
                     }
                 }
-                if bytes == body_of(key, value) {
+                let whole = body_of(key, value);
+                if bytes == whole[range.unwrap_or(0..=whole.len() - 1)] {
                     Ok(Got::Value(value))
                 } else {
                     Err("a wrong body".into())
@@ -176,17 +199,19 @@ pub(super) async fn any_write(world: World) {
     let outsider =
         world.state().outsider.clone().filter(|_| world.setup.outside_writers && one_in(4));
     let Some(node) = outsider.or_else(|| fastrand::choice(world.nodes())) else { return };
-    let first = if world.setup.pages { "post" } else { "set" };
+    let key = any_key();
+    let first = if matches!(node.group_of(key), Group::Pages(..)) { "post" } else { "set" };
     let ways = [first, first, first, "remove", "remove", "remove", "tag", "tag", "prefix", "clear"];
     let soft = ["soft remove", "soft tag", "soft prefix", "soft clear"];
     let way = if one_in(4) { soft[fastrand::usize(..4)] } else { ways[fastrand::usize(..10)] };
-    write(&world, &node, way, KEYS[fastrand::usize(..6)]).await;
+    write(&world, &node, way, key).await;
 }
 
 /// Returns the write's index in the history.
 pub(super) async fn write(world: &World, node: &Node, what: &'static str, key: &str) -> usize {
     let (is_soft, what) = what.strip_prefix("soft ").map_or((false, what), |what| (true, what));
     let covers = |other: &&str| match what {
+        _ if is_of_second_group(other) != is_of_second_group(key) => false,
         "tag" => tag_of(other) == tag_of(key),
         "prefix" => other[..1] == key[..1],
         _ => what == "clear",
@@ -265,9 +290,11 @@ pub(super) async fn perform(
 ) -> Result<(), WriteError> {
     let is_soft = what != "unrelated" && world.state().history.writes[index].is_soft;
     let name = Name(key.into());
-    match (&node.group, what) {
+    match (node.group_of(key), what) {
         (Group::Values(cache), _) if is_soft => remove_values(&cache.softly(), what, key).await,
-        (Group::Pages(cache, _), _) if is_soft => remove_pages(&cache.softly(), what, key).await,
+        (Group::Pages(cache, _), _) if is_soft => {
+            remove_pages(&cache.softly(), node, what, key).await
+        }
         (Group::Values(cache), "set") => {
             cache.set(&name, typed_value(world, key, Cause::Set(index))).await
         }
@@ -276,7 +303,7 @@ pub(super) async fn perform(
             let request = Request::post(url(key)).body(RequestBody::default()).unwrap();
             site.clone().oneshot(request).await.map(drop).map_err(|never| match never {})
         }
-        (Group::Pages(cache, _), _) => remove_pages(cache, what, key).await,
+        (Group::Pages(cache, _), _) => remove_pages(cache, node, what, key).await,
     }
 }
 
@@ -295,10 +322,12 @@ async fn remove_values(
 }
 
 async fn remove_pages(
-    cache: &ClusterCacheLayer<Http>,
+    cache: &ClusterCacheLayer<Http<Sliced>>,
+    node: &Node,
     what: &str,
     key: &str,
 ) -> Result<(), WriteError> {
+    let url = if node.ignores_host && fastrand::bool() { target } else { url };
     match what {
         "remove" => cache.remove(url(key)).await,
         "tag" => cache.remove_tag(tag_of(key)).await,

@@ -44,6 +44,16 @@ pub(super) struct Load {
     pub(super) from: Duration,
     /// When the last of its body was there.
     pub(super) until: Duration,
+    pub(super) is_range: bool,
+}
+
+/// All the requests for one key, which were made on a calm cluster.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct CalmTraffic {
+    pub(super) key: String,
+    pub(super) requests: usize,
+    /// Those that the source would have answered whole, and the cache did not.
+    pub(super) unanswered: usize,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -94,6 +104,7 @@ pub(super) struct History {
     pub(super) reads: Vec<Read>,
     pub(super) writes: Vec<Write>,
     pub(super) measures: Vec<Measure>,
+    pub(super) calm_traffic: Vec<CalmTraffic>,
 }
 
 impl History {
@@ -106,6 +117,7 @@ impl History {
         {
             return Err(format!("promise 2: a write was held up: {write:?}"));
         }
+        self.calm_traffic.iter().try_for_each(|traffic| self.check_no_worse(traffic))?;
         let mut writes_by_key = BTreeMap::<&str, Vec<_>>::new();
         for write in &self.writes {
             write.keys.iter().for_each(|key| writes_by_key.entry(key).or_default().push(write));
@@ -130,6 +142,15 @@ impl History {
             }
         }
         check_winners(&winners).map(|()| bound)
+    }
+
+    /// Ranges that fill the gaps of a file are not counted.
+    fn check_no_worse(&self, traffic: &CalmTraffic) -> Result<(), String> {
+        let calls = self.loads.iter().filter(|it| it.key == traffic.key && !it.is_range).count();
+        if traffic.unanswered > 0 || calls > traffic.requests {
+            return Err(format!("promise 9: {calls} calls of the source for {traffic:?}"));
+        }
+        Ok(())
     }
 
     fn check_alone(&self, read: &Read, value: &Value) -> Result<(), String> {
@@ -235,4 +256,11 @@ fn it_objects_to_each_kind_of_fault() {
     assert_eq!(check(&[Read { visitor: someone, ..read(0, 1) }]), Err("promise 3".into()));
     assert_eq!(check(&[Read { from: late, ..read(0, 1) }]), Err("promise 6".into()));
     assert_eq!(check(&[Read { until: late, ..read(0, 1) }]), Err("promise 2".into()));
+
+    let load = Load { key: "k".into(), from: late, until: late, is_range: false };
+    let is_no_worse = |requests, unanswered| {
+        let calm_traffic = vec![CalmTraffic { key: "k".into(), requests, unanswered }];
+        History { loads: vec![load.clone(); 2], calm_traffic, ..History::default() }.check().is_ok()
+    };
+    assert_eq!([is_no_worse(2, 0), is_no_worse(1, 0), is_no_worse(2, 1)], [true, false, false]);
 }

@@ -7,10 +7,12 @@ use tokio::time::sleep;
 
 use super::{
     callers::{Got, perform, read, read_many, read_slowly, url, write},
-    checker::{Visitor, Write},
+    checker::{CalmTraffic, Visitor, Write},
     drive::Drive,
     faults::crash,
-    index_of, millis, one_in, secs,
+    index_of, millis, one_in,
+    releases::Release,
+    secs,
     source::Name,
     up_to,
     world::{Group, Node, World},
@@ -23,18 +25,27 @@ const FROZEN: Duration = Duration::from_millis(1250);
 
 pub(super) async fn any(world: &World) {
     world.state().calm = true;
-    if world.setup.batches {
-        // A batch takes as long as its slowest key, which may be a refresh that is still running.
+    if world.setup.batches || world.setup.limits_loads {
+        // A refresh that is still running would hold up its batch, or take a place in the limit.
         sleep(secs(3)).await;
+    }
+    never_worse(world).await;
+    // The other drills count on a key having one owner.
+    if world.setup.pages && world.setup.mixes_keys {
+        return world.state().calm = false;
     }
     herd(world).await;
     if let Group::Values(cache) = &world.nodes()[0].group
         && world.setup.batches
+        && world.setup.oldest_release() > Release::First
     {
         batch(world, cache).await;
     }
-    match fastrand::u8(..9) {
+    match fastrand::u8(..10) {
         _ if world.setup.disks && one_in(2) => fleet_crash(world).await,
+        // The first release makes a soft removal a hard one, and tells nobody of an outage.
+        4.. if world.setup.oldest_release() == Release::First => lost_owner(world).await,
+        9 if world.setup.oldest_release() == Release::Current => overflow(world).await,
         8 => soft_removal(world).await,
         0 => unrelated_writes(world).await,
         1 => restart(world).await,
@@ -67,6 +78,44 @@ async fn read_all(world: &World, nodes: &[Node], key: &str, times: usize) -> Dur
     let failed = got.iter().filter(|got| !matches!(got, Got::Value(_))).count();
     world.measure("reads that failed or were cut with every fault known", failed, 0);
     world.now() - start
+}
+
+/// Requests of every kind for new keys, at once and then a few more.
+async fn never_worse(world: &World) {
+    let nodes = world.nodes();
+    for _ in 0..2 {
+        let letter = fastrand::choice(['q', 'q', 'd', 'x', 'l']).unwrap();
+        let (key, requests) = (new_key(world, letter, fastrand::u8(1..=4)), fastrand::usize(1..7));
+        let request = async |_| {
+            sleep(if fastrand::bool() { up_to(600) } else { Duration::ZERO }).await;
+            let visitor = Visitor { language: fastrand::u8(..2), user: fastrand::u8(..3) };
+            let node = fastrand::choice(&nodes).unwrap();
+            read_slowly(world, node, &key, visitor, up_to(50)).await
+        };
+        let got = join_all((0..requests).map(request)).await;
+        let is_unanswered = |got: &&Got| letter != 'x' && !matches!(got, Got::Value(_));
+        let unanswered = got.iter().filter(is_unanswered).count();
+        world.state().history.calm_traffic.push(CalmTraffic { key, requests, unanswered });
+    }
+}
+
+/// A member misses more removals in the second group than any log holds.
+async fn overflow(world: &World) {
+    let (nodes, key) = (world.nodes(), new_key(world, 'q', 1));
+    let [writer, absent, ..] = &nodes[..] else { return };
+    // Twice at once, so that it keeps a copy.
+    read_all(world, &nodes[1..2], &key, 2).await;
+    world.network.isolate(absent.index);
+    sleep(secs(2)).await;
+    for _ in 0..100 {
+        let _unreached = perform(world, writer, "unrelated", &new_key(world, 'c', 0), 0).await;
+    }
+    world.network.heal();
+    sleep(secs(3)).await;
+    let misses = absent.stats().misses;
+    read(world, absent, &key).await;
+    let lost = (absent.stats().misses - misses) as usize;
+    world.measure("entries that another group's overflow cost", lost, 0);
 }
 
 async fn herd(world: &World) {
@@ -162,7 +211,7 @@ async fn restart(world: &World) {
         world.start_node(restarted.index);
     };
     // Few enough are under way at once for the writer's log to have them all.
-    let count = if world.setup.log_bytes > 1000 { 60 } else { 2 };
+    let count = if world.setup.log_bytes > 2000 { 60 } else { 2 };
     tokio::join!(keep_writing(world, writer, count, millis(1500)), restart);
     world.network.slow_down(writer.index, bystander.index, Duration::ZERO);
     sleep(secs(1)).await;
@@ -225,6 +274,28 @@ pub(super) async fn crash_after_removal(world: &World) -> bool {
         read_all(world, &world.nodes(), key, 1).await;
     }
     world.loads_of(&kept) == 1
+}
+
+/// Says whether the disk was still open.
+pub(super) async fn peek_after_goodbye(world: &World) -> bool {
+    sleep(secs(5)).await;
+    let (nodes, key) = (world.nodes(), new_key(world, 'q', 1));
+    let owner = owner_of(&nodes[0], &key).await;
+    let owner = nodes.iter().find(|node| node.index == owner).unwrap();
+    let Group::Values(cache) = &owner.group else { unreachable!("it is for typed values") };
+    // The others are left for the disk to write while the node stops.
+    let keys = [key.clone()].into_iter().chain((0..40).map(|_| new_key(world, 'q', 1)));
+    read_many(world, owner.run, cache, keys.collect()).await;
+    let peek = async {
+        while !owner.cluster.node().is_closed() || owner.stats().main.items > 0 {
+            sleep(millis(1)).await;
+        }
+        let was_open = owner.cluster.disk().is_some_and(|disk| disk.problem.is_none());
+        let is_found = cache.peek(&Name(key)).await.is_some();
+        world.measure("promise 5: values that a node gave after its goodbye", is_found.into(), 0);
+        was_open
+    };
+    tokio::join!(peek, owner.cluster.shutdown(secs(5))).0
 }
 
 async fn lost_owner(world: &World) {

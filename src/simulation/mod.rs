@@ -2,7 +2,7 @@
 //!
 //! It mostly runs on an in-process network in paused time, where a seed decides everything, so a
 //! failure replays. `SEEDS=A..B` chooses the seeds, and `scripts/simulate` runs many. It is inside
-//! the crate so that a model can stand in for the Redis server.
+//! the crate so that a model can take the place of the Redis server.
 
 mod callers;
 mod checker;
@@ -13,6 +13,7 @@ mod faults;
 #[path = "../../tests/support/network.rs"]
 mod network;
 mod redis_model;
+mod releases;
 mod source;
 mod world;
 
@@ -142,7 +143,7 @@ fn stalled_readers_take_no_more_memory_than_is_promised() {
                     pages: true,
                     redis: false,
                     disks: false,
-                    ..Setup::random(Pace::Simulated)
+                    ..Setup::random(Pace::Simulated).uniform()
                 };
                 let world = World::new(setup);
                 readers = drills::stalled_readers(&world).await;
@@ -165,7 +166,7 @@ fn a_removal_waits_for_a_slow_drive() {
             redis: false,
             disks: true,
             drive_latency: 200,
-            ..Setup::random(Pace::Simulated)
+            ..Setup::random(Pace::Simulated).uniform()
         };
         paused().block_on(async {
             let world = World::new(setup);
@@ -179,6 +180,28 @@ fn a_removal_waits_for_a_slow_drive() {
         })
     });
     assert!(came_back_warm.count() >= 6, "the disks were not put to the test");
+}
+
+/// Between its goodbye and the closing of its disk, a node hears of no more removals.
+#[test]
+fn a_node_that_has_said_goodbye_does_not_read_its_disk() {
+    let tested = (0..8).filter(|&seed| {
+        fastrand::seed(seed);
+        let setup = Setup {
+            pages: false,
+            redis: false,
+            disks: true,
+            drive_latency: 200,
+            ..Setup::random(Pace::Simulated).uniform()
+        };
+        paused().block_on(async {
+            let world = World::new(setup);
+            let was_open = drills::peek_after_goodbye(&world).await;
+            world.end().await.check().unwrap();
+            was_open
+        })
+    });
+    assert!(tested.count() >= 2, "the disks were not put to the test");
 }
 
 #[test]

@@ -39,7 +39,7 @@ struct State {
     log_length: usize,
     /// Each restart ends the connections that were open.
     restarts: usize,
-    data: Data,
+    partitions: BTreeMap<String, Data>,
     cut_off: BTreeSet<usize>,
     delays: BTreeMap<usize, Duration>,
     subscribers: Vec<(usize, mpsc::UnboundedSender<(Instant, Bytes)>)>,
@@ -65,13 +65,13 @@ struct Entry {
 
 impl RedisModel {
     pub(super) fn new() -> Self {
-        let (restarts, data, cut_off, delays, subscribers) = Default::default();
+        let (restarts, partitions, cut_off, delays, subscribers) = Default::default();
         let (start, log_length) = (Instant::now(), if fastrand::bool() { 16 } else { 4096 });
         Self(Arc::new(Mutex::new(State {
             start,
             log_length,
             restarts,
-            data,
+            partitions,
             cut_off,
             delays,
             subscribers,
@@ -105,7 +105,8 @@ impl RedisModel {
 
     pub(super) fn restart_empty(&self) {
         let mut state = self.0.lock();
-        (state.restarts, state.data) = (state.restarts + 1, Data::default());
+        state.restarts += 1;
+        state.partitions.clear();
         state.subscribers.clear();
     }
 }
@@ -200,7 +201,8 @@ impl State {
     }
 
     fn run(&mut self, call: &Call<'_>) -> Value {
-        let (now, data) = (1_000_000 + self.start.elapsed().as_millis() as u64, &mut self.data);
+        let now = 1_000_000 + self.start.elapsed().as_millis() as u64;
+        let data = self.partitions.entry(call.partition.into()).or_default();
         if data.place.epoch.is_empty() {
             data.place.epoch = call.spare_epoch.clone().into();
         }
@@ -230,14 +232,15 @@ impl State {
             }
             Operation::Tidy { .. } => int(0),
         };
-        list([text(&self.data.place.epoch), int(self.data.place.number), int(now), int(0), result])
+        let place = &self.partitions[call.partition].place;
+        list([text(&place.epoch), int(place.number), int(now), int(0), result])
     }
 
     fn publish(&mut self, partition: &str, event: &[u8], value: Option<&Stored<'_>>) {
         let mut message = b"M\x01".to_vec();
         message.put_blob(partition.as_bytes());
-        message.put_blob(&self.data.place.epoch);
-        message.put_u64(self.data.place.number);
+        message.put_blob(&self.partitions[partition].place.epoch);
+        message.put_u64(self.partitions[partition].place.number);
         message.put_blob(event);
         if let Some(value) = value {
             message.put_u64(value.base);

@@ -4,7 +4,7 @@
 //!
 //! | Letter | Its loads |
 //! |---|---|
-//! | `a`, `b` | Take a random time, fail now and then, and live for a few seconds |
+//! | `a`, `b`, `c` | Take a random time, fail now and then, and live for a few seconds. `c` is in a second group |
 //! | `q` | Are quick, and live for an hour |
 //! | `s` | Take 2.5 s, and live for an hour |
 //! | `d` | Drip their body for a second, and live for an hour |
@@ -12,14 +12,15 @@
 //! | `x` | Fail after half a second |
 //!
 //! A page that ends in 2 varies by language, and `b2` is large. One that ends in 3 is private for
-//! those who are signed in, and a value that ends in 3 is leased.
+//! those who are signed in, and a value that ends in 3 is leased. A page that ends in 4 is a file: it
+//! offers ranges, and stays the same until it is written to, or now and then changes by itself.
 
-use std::{convert::Infallible, time::Duration};
+use std::{convert::Infallible, ops::RangeInclusive, time::Duration};
 
 use axum::body::Body;
 use bytes::Bytes;
 use futures::{StreamExt, future::join_all, stream};
-use http::{Method, Request, Response};
+use http::{HeaderValue, Method, Request, Response, response};
 use tokio::time::sleep;
 
 use super::{
@@ -51,12 +52,24 @@ impl Key for Name {
     }
 }
 
+pub(super) fn is_of_second_group(key: &str) -> bool {
+    key.starts_with('c')
+}
+
+fn is_unsteady(key: &str) -> bool {
+    key.starts_with(['a', 'b', 'c'])
+}
+
+pub(super) fn is_file(key: &str) -> bool {
+    key.ends_with('4')
+}
+
 pub(super) fn tag_of(key: &str) -> &str {
-    if key.starts_with(['a', 'b']) { &key[key.len() - 1..] } else { "steady" }
+    if is_unsteady(key) { &key[key.len() - 1..] } else { "steady" }
 }
 
 fn ttl_of(key: &str) -> Duration {
-    secs(if key.starts_with(['a', 'b']) { 4 } else { 3600 })
+    secs(if is_unsteady(key) { 4 } else { 3600 })
 }
 
 /// Every chunk of a body names its value, so a body that mixes two shows.
@@ -66,9 +79,10 @@ pub(super) fn chunk_of(key: &str, value: usize) -> Bytes {
         match key.as_bytes() {
             b"b2" => 70_000,
             [b'l', ..] => 125_000,
+            [.., b'4'] => 15_000,
             _ => 100,
         },
-        b' ',
+        b'a' + (value % 26) as u8,
     );
     chunk.into()
 }
@@ -78,21 +92,26 @@ pub(super) fn body_of(key: &str, value: usize) -> Vec<u8> {
 }
 
 /// Notes a load, and waits for as long as it takes. `None` if it fails.
-async fn begin_load(world: &World, key: &str, body_time: Duration) -> Option<Step> {
+async fn begin_load(world: &World, key: &str, body_time: Duration, is_range: bool) -> Option<Step> {
     let time = match (key.as_bytes()[0], world.setup.pace) {
         (_, Pace::Real) => up_to(3),
-        (b'a' | b'b', _) => up_to(if one_in(5) { 2500 } else { 100 }),
+        (b'a'..=b'c', _) => up_to(if one_in(5) { 2500 } else { 100 }),
         (b's', _) => millis(2500),
         (b'x', _) => millis(500),
         _ => millis(20),
     };
     let started = {
         let (from, mut state) = (world.now(), world.state());
-        state.history.loads.push(Load { key: key.into(), from, until: from + time + body_time });
+        state.history.loads.push(Load {
+            key: key.into(),
+            from,
+            until: from + time + body_time,
+            is_range,
+        });
         state.step()
     };
     sleep(time).await;
-    let fails = key.starts_with('x') || key.starts_with(['a', 'b']) && one_in(12);
+    let fails = key.starts_with('x') || is_unsteady(key) && one_in(12);
     (!fails).then_some(started)
 }
 
@@ -113,7 +132,8 @@ pub(super) fn typed_value(world: &World, key: &str, source: Cause) -> Loaded<Str
 }
 
 pub(super) async fn load_value(world: World, key: String) -> Result<Loaded<String>, String> {
-    let started = begin_load(&world, &key, Duration::ZERO).await.ok_or("the database failed")?;
+    let started =
+        begin_load(&world, &key, Duration::ZERO, false).await.ok_or("the database failed")?;
     Ok(typed_value(&world, &key, Cause::Load { started }))
 }
 
@@ -124,7 +144,8 @@ pub(super) async fn load_batch(
 ) -> Result<Vec<(Name, Result<Loaded<String>, String>)>, String> {
     let (world, first) = (&world, world.state().history.loads.len());
     world.state().batches += 1;
-    let started = join_all(keys.iter().map(|key| begin_load(world, &key.0, Duration::ZERO))).await;
+    let started =
+        join_all(keys.iter().map(|key| begin_load(world, &key.0, Duration::ZERO, false))).await;
     for load in world.state().history.loads[first..].iter_mut().take(keys.len()) {
         load.until = world.now();
     }
@@ -149,6 +170,40 @@ fn renew(world: &World, value: usize) -> bool {
     is_unchanged
 }
 
+fn version_of_file(world: &World, key: &str, started: Step) -> usize {
+    let current = world.state().files.get(key).copied();
+    let kept = current.filter(|&value| !(is_unsteady(key) && one_in(20)) && renew(world, value));
+    let value = kept.unwrap_or_else(|| add_value(world, key, Cause::Load { started }, None));
+    world.state().files.insert(key.into(), value);
+    value
+}
+
+fn range_of(header: &HeaderValue) -> RangeInclusive<usize> {
+    let (first, last) = header.to_str().unwrap()["bytes=".len()..].split_once('-').unwrap();
+    first.parse().unwrap()..=last.parse().unwrap()
+}
+
+fn send_file(
+    response: response::Builder,
+    file: Vec<u8>,
+    range: Option<RangeInclusive<usize>>,
+    is_known: bool,
+) -> Response<Body> {
+    let response = response.header("accept-ranges", "bytes");
+    let response = match range {
+        _ if is_known => response.status(304).body(Body::empty()),
+        Some(range) => response
+            .status(206)
+            .header(
+                "content-range",
+                format!("bytes {}-{}/{}", range.start(), range.end(), file.len()),
+            )
+            .body(file[range].to_vec().into()),
+        None => response.header("content-length", file.len()).body(file.into()),
+    };
+    response.unwrap()
+}
+
 pub(super) async fn serve_page(
     world: World,
     request: Request<RequestBody>,
@@ -171,7 +226,8 @@ pub(super) async fn serve_page(
         (b'a' | b'b', _) if one_in(3) => up_to(200),
         _ => Duration::ZERO,
     };
-    let started = match begin_load(&world, &key, pause * CHUNKS).await {
+    let range = request.headers().get("range").filter(|_| is_file(&key)).map(range_of);
+    let started = match begin_load(&world, &key, pause * CHUNKS, range.is_some()).await {
         _ if visitor.user == BROKEN_USER => {
             return Ok(response.status(500).body("".into()).unwrap());
         }
@@ -179,6 +235,7 @@ pub(super) async fn serve_page(
         None => {
             let response =
                 response.header("cache-control", if one_in(2) { "no-store" } else { "" });
+            let response = if one_in(8) { response.header("retry-after", 1) } else { response };
             return Ok(response.status(503).body("".into()).unwrap());
         }
     };
@@ -188,7 +245,13 @@ pub(super) async fn serve_page(
     };
     // The Date is what would bring the real clock into a replay.
     let response = response.header("cache-control", freshness).header("date", "none");
-    if number("if-none-match").is_some_and(|value| renew(&world, value)) {
+    if is_file(&key) {
+        let value = version_of_file(&world, &key, started);
+        let response = response.header("etag", format!("\"{value}\""));
+        let is_known = number("if-none-match") == Some(value);
+        let response = response.header("surrogate-key", tag_of(&key));
+        return Ok(send_file(response, body_of(&key, value), range, is_known));
+    } else if number("if-none-match").is_some_and(|value| renew(&world, value)) {
         return Ok(response.status(304).body(Body::empty()).unwrap());
     }
     let value = add_value(&world, &key, Cause::Load { started }, Some(visitor));

@@ -21,13 +21,14 @@ use super::{
     network::Network,
     one_in,
     redis_model::RedisModel,
+    releases::{self, Release},
     secs,
-    source::{Name, load_batch, load_value, serve_page},
+    source::{Name, is_of_second_group, load_batch, load_value, serve_page},
 };
 use crate::{
     Builder, Cluster, ClusterBuilder, ClusterCacheLayer, CompanionLayer, PeerService, Policy, Ring,
     Stats, disk,
-    http::{Http, RequestBody},
+    http::{Http, RequestBody, Sliced},
     peer::LinkBody,
     value::{Cache, Text},
 };
@@ -36,6 +37,8 @@ pub(super) const MAX_NODES: usize = 5;
 /// The index of a process that shares Redis and is in no ring.
 pub(super) const OUTSIDER: usize = MAX_NODES;
 pub(super) const MEMORY: usize = 2 << 20;
+pub(super) const SLICE: usize = 16 << 10;
+pub(super) const CONCURRENT_LOADS: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Pace {
@@ -63,11 +66,23 @@ pub(super) struct Setup {
     pub(super) disks: bool,
     /// The most milliseconds that a drive takes for a job.
     pub(super) drive_latency: u64,
+    /// Pages over [`SLICE`] are kept in slices.
+    pub(super) slices: bool,
+    /// Each node has a limit of [`CONCURRENT_LOADS`].
+    pub(super) limits_loads: bool,
+    /// Each run of a node has key settings of its own.
+    pub(super) mixes_keys: bool,
+    /// By node.
+    pub(super) releases: [Release; MAX_NODES],
 }
 
 impl Setup {
     pub(super) fn random(pace: Pace) -> Self {
         let owners_load_pages = fastrand::bool();
+        let (disks, oldest) = (one_in(3), [Release::First, Release::Second][fastrand::usize(..2)]);
+        // The first release had no disk.
+        let oldest = if disks { Release::Second } else { oldest };
+        let is_upgrading = one_in(4);
         Self {
             pace,
             pages: fastrand::bool(),
@@ -75,12 +90,27 @@ impl Setup {
             has_companion: !owners_load_pages && fastrand::bool(),
             batches: fastrand::bool(),
             has_soft_timeout: fastrand::bool(),
-            log_bytes: [600, 10_000, 1 << 20][fastrand::usize(..3)],
+            log_bytes: [1200, 10_000, 1 << 20][fastrand::usize(..3)],
             redis: one_in(3),
             outside_writers: fastrand::bool(),
-            disks: one_in(3),
+            disks,
             drive_latency: if pace == Pace::Real { 1 } else { 8 },
+            slices: fastrand::bool(),
+            limits_loads: one_in(4),
+            mixes_keys: one_in(5),
+            releases: [(); MAX_NODES]
+                .map(|()| if is_upgrading && fastrand::bool() { oldest } else { Release::Current }),
         }
+    }
+
+    /// With members that are all alike, and store every page whole.
+    pub(super) fn uniform(self) -> Self {
+        let releases = [Release::Current; MAX_NODES];
+        Self { slices: false, limits_loads: false, mixes_keys: false, releases, ..self }
+    }
+
+    pub(super) fn oldest_release(&self) -> Release {
+        self.releases.into_iter().min().unwrap()
     }
 }
 
@@ -89,7 +119,7 @@ type Site = BoxCloneSyncService<Request<RequestBody>, Response<Body>, Infallible
 #[derive(Clone)]
 pub(super) enum Group {
     Values(Cache<Name, String, String>),
-    Pages(ClusterCacheLayer<Http>, Site),
+    Pages(ClusterCacheLayer<Http<Sliced>>, Site),
 }
 
 #[derive(Clone)]
@@ -98,15 +128,22 @@ pub(super) struct Node {
     pub(super) run: Run,
     pub(super) cluster: Cluster,
     pub(super) group: Group,
+    /// For the keys that start with `c`.
+    pub(super) second_group: Group,
+    pub(super) ignores_host: bool,
 }
 
 impl Node {
+    pub(super) fn group_of(&self, key: &str) -> &Group {
+        if is_of_second_group(key) { &self.second_group } else { &self.group }
+    }
+
     pub(super) fn has_met(&self, other: &Self) -> bool {
         self.cluster.node().members.has_met(other.cluster.node().members.me().run)
     }
 
     pub(super) fn stats(&self) -> Stats {
-        self.cluster.stats().into_values().next().unwrap()
+        self.cluster.stats().remove("g").unwrap()
     }
 }
 
@@ -116,6 +153,10 @@ pub(super) struct State {
     pub(super) runs: usize,
     /// Calls of the batch loader.
     pub(super) batches: usize,
+    /// The calls of the first group's source that are under way, by run.
+    pub(super) calls: BTreeMap<Run, usize>,
+    /// The value that each file has at the source.
+    pub(super) files: BTreeMap<String, usize>,
     pub(super) history: History,
     /// The runs that have not ended, by node. One that is shutting down is still here.
     pub(super) nodes: BTreeMap<usize, Node>,
@@ -210,12 +251,16 @@ impl World {
         if state.nodes.contains_key(&index) {
             return;
         }
+        let releases = self.setup.releases;
         let mut builder = Cluster::builder(format!("n{index}"))
             .peers(state.members(index))
             .secret("only for tests")
             .ring(Ring::with_points(8))
             .invalidation_log(self.setup.log_bytes)
-            .transport("memory", self.network.from(index));
+            .transport("memory", releases::transport(self.network.from(index), releases, index));
+        if releases[index] == Release::First {
+            builder = builder.wire_level(1);
+        }
         if self.setup.disks {
             let latency = self.setup.drive_latency;
             let drive = state.drives.entry(index).or_insert_with(|| Drive::new(latency)).clone();
@@ -239,11 +284,24 @@ impl World {
         }
         let (cluster, world) = (builder.build().unwrap(), self.clone());
         let mut service = cluster.peer_service();
+        let has_setting = || self.setup.mixes_keys && fastrand::bool();
+        let ignores_host = has_setting();
         let group = if self.setup.pages {
-            let cache =
-                ClusterCacheLayer::http(&cluster, "g").memory(MEMORY).max_entry_size(512 << 10);
+            let mut cache = ClusterCacheLayer::http(&cluster, "g").slices().memory(MEMORY);
+            cache = cache.max_entry_size(if self.setup.slices { SLICE } else { 512 << 10 });
+            cache = if ignores_host { cache.ignore_host() } else { cache };
+            cache = if has_setting() { cache.sort_query() } else { cache };
+            for parameter in ["utm", "ref"].into_iter().filter(|_| has_setting()) {
+                cache = cache.drop_query_parameter(parameter);
+            }
             let cache = self.finish(cache);
-            let site = cache.layer(service_fn(move |request| serve_page(world.clone(), request)));
+            let source = move |request: Request<RequestBody>| {
+                let is_write = request.method() == http::Method::POST;
+                world
+                    .clone()
+                    .count_call((!is_write).then_some(run), serve_page(world.clone(), request))
+            };
+            let site = cache.layer(service_fn(source));
             let site = Site::new(ServiceExt::<Request<RequestBody>>::map_response(site, |r| {
                 r.map(Body::new)
             }));
@@ -260,17 +318,47 @@ impl World {
             let cache = ClusterCacheLayer::values(&cluster, "g", Text).refresh_ahead(secs(2));
             let cache = self.finish(cache.stale_while_revalidate(secs(1)).stale_if_error(secs(2)));
             Group::Values(if self.setup.batches {
-                cache.load_batches(64, millis(2), |keys| load_batch(world, keys))
+                cache.load_batches(64, millis(2), move |keys| {
+                    world.clone().count_call(Some(run), load_batch(world, keys))
+                })
             } else {
-                cache.load_with_clone(|Name(key)| load_value(world, key))
+                cache.load_with_clone(move |Name(key)| {
+                    world.clone().count_call(Some(run), load_value(world, key))
+                })
             })
         };
-        (Node { index, run, cluster, group }, service)
+        let (second, world) = (ClusterCacheLayer::values(&cluster, "h", Text), self.clone());
+        let second = second.stale_if_error(secs(2)).build().unwrap();
+        let second_group =
+            Group::Values(second.load_with_clone(|Name(key)| load_value(world, key)));
+        (Node { index, run, cluster, group, second_group, ignores_host }, service)
+    }
+
+    /// Holds the calls that `run` makes of the source against its limit.
+    async fn count_call<T>(self, run: Option<Run>, call: impl Future<Output = T>) -> T {
+        struct Counted(World, Run);
+
+        impl Drop for Counted {
+            fn drop(&mut self) {
+                self.0.state().calls.entry(self.1).and_modify(|calls| *calls -= 1);
+            }
+        }
+
+        let Some(run) = run.filter(|_| self.setup.limits_loads) else { return call.await };
+        let calls = *self.state().calls.entry(run).and_modify(|calls| *calls += 1).or_insert(1);
+        self.measure("calls of the source at once", calls, CONCURRENT_LOADS);
+        let _counted = Counted(self, run);
+        call.await
     }
 
     fn finish<P: Policy>(&self, cache: Builder<P>) -> ClusterCacheLayer<P> {
         let cache =
             if self.setup.has_soft_timeout { cache.soft_timeout(millis(300)) } else { cache };
+        let cache = if self.setup.limits_loads {
+            cache.concurrent_loads(CONCURRENT_LOADS, millis(500))
+        } else {
+            cache
+        };
         cache.build().unwrap()
     }
 
@@ -323,6 +411,7 @@ impl World {
         for index in 0..MAX_NODES {
             self.clone().stop_node(index, Duration::ZERO).await;
         }
-        std::mem::take(&mut *self.state()).history
+        let state = std::mem::take(&mut *self.state());
+        state.history
     }
 }

@@ -63,7 +63,7 @@ impl<K: 'static, V: Send + Sync + 'static> Builder<Values<K, V>> {
         self.admitting(|a| a.lifetimes.stale_while_revalidate = window)
     }
 
-    /// For this long after expiry, the old value stands in for a failed load.
+    /// For this long after expiry, the old value is served if a load fails.
     pub fn stale_if_error(self, window: Duration) -> Self {
         self.admitting(|a| a.lifetimes.stale_if_error = window)
     }

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::group::{BatchTicket, OwnerLoad, Prepared, Stale};
 
-/// The seat is empty unless the read is one of a `get_many` with a batch loader.
+/// The ticket is empty unless the read is one of a `get_many` with a batch loader.
 type Call<K, V, E> = dyn Fn(K, BatchTicket) -> BoxFuture<'static, LoadResult<V, E>> + Send + Sync;
 
 pub(super) struct Loader<K, V, E> {

@@ -388,3 +388,54 @@ async fn a_renewed_entry_keeps_its_body_in_place_and_is_charged_once() {
     drop((before, stalled));
     eventually("nothing was held", async || site.caches[0].stats().held_bytes == 0).await;
 }
+
+/// One node on the machine's folder, before a site.
+async fn site_on<F: Future<Output = http::Response<Body>> + Send + 'static>(
+    machine: &Machine,
+    settings: &str,
+    handler: impl Fn(Call) -> F + Send + Sync + 'static,
+) -> Site {
+    let with_disk =
+        |_, builder: cluster_cache::ClusterBuilder| builder.disk(machine.path(""), SIZE);
+    let fleet = Fleet::with(&["memory"], with_disk).await;
+    let site = Site::on(fleet, Mode::Lease, |it| key_settings::configure(it, settings), handler);
+    in_use(&site.fleet.nodes[0]).await;
+    site
+}
+
+#[tokio::test]
+async fn a_purge_reaches_what_an_earlier_run_stored_under_other_key_settings() {
+    use key_settings::{TARGET, cases, purge};
+    for (stored, purged, named) in cases().into_iter().step_by(5) {
+        let (machine, mut seen) = (Machine::new(), Vec::new());
+        for (settings, edition) in [(stored, "old"), (purged, ""), (stored, "new")] {
+            let site =
+                site_on(&machine, settings, async move |_| respond(200, FRESH, edition)).await;
+            if edition.is_empty() {
+                purge(&site.caches[0], &named).await;
+            } else {
+                seen = [site.everywhere(TARGET).await, site.everywhere("/other").await].concat();
+            }
+            site.fleet.nodes[0].shutdown(secs(30)).await;
+        }
+        // A prefix with no host cannot be looked up among keys that have one.
+        let other = if named == "/it*" && !stored.contains("hostless") { "new" } else { "old" };
+        assert_eq!(seen, ["new", other], "{stored:?} {purged:?} {named}");
+    }
+}
+
+#[tokio::test]
+async fn a_stale_entry_that_is_only_on_disk_shields_a_failing_source() {
+    let machine = Machine::new();
+    let lines = "cache-control: max-age=60, stale-if-error=3600";
+    let site = site_on(&machine, "", async move |_| respond(200, lines, "old")).await;
+    site.get(0, "/").await;
+    site.caches[0].softly().clear().await.unwrap();
+    site.fleet.nodes[0].shutdown(secs(30)).await;
+
+    let site = site_on(&machine, "", async |_| respond(503, "retry-after: 30", "busy")).await;
+    for _ in 0..100 {
+        assert_eq!(site.get(0, "/").await.text(), "old");
+    }
+    assert_eq!(site.loads(), 1);
+}

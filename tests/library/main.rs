@@ -22,6 +22,8 @@ mod handshake;
 mod http_keys;
 mod http_reuse;
 mod invalidation;
+mod invalidation_log;
+mod key_settings;
 #[cfg(feature = "kv")]
 mod kv;
 mod membership;
@@ -37,6 +39,7 @@ mod reqwest_clients;
 mod ring;
 mod scale;
 mod security;
+mod service;
 mod shield;
 mod slices;
 mod soft_removal;

@@ -358,3 +358,28 @@ async fn a_large_value_on_a_slow_link_is_not_a_dead_peer() {
     shelf.caches[0].set("k", "v".repeat(4 << 20)).await.unwrap();
     assert_eq!([0, 1].map(|node| shelf.caches[node].stats().main.items), [0, 1]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_hand_off_sends_each_variant_once() {
+    use crate::support::site::*;
+    const BODY: usize = 10_000;
+    let lines = format!("{FRESH}\nvary: language");
+    let site = Site::on(
+        Fleet::new(2).await,
+        Mode::Lease,
+        |builder| builder,
+        move |_| std::future::ready(respond(200, &lines, vec![0; BODY])),
+    );
+    let owner = site.owner("/").await;
+    let read_all = async |node| {
+        for language in 0..30 {
+            site.send(node, "/", &format!("language: {language}")).await;
+        }
+    };
+    read_all(owner).await;
+    site.fleet.network.take_traffic();
+    assert!(site.fleet.nodes[owner].shutdown(secs(30)).await);
+    let sent = site.fleet.network.take_traffic().bytes;
+    read_all(owner + 1).await;
+    assert!(site.loads() == 30 && sent < 33 * BODY, "{} loads, {sent} bytes", site.loads());
+}

@@ -49,10 +49,16 @@ impl Cinema {
         Self::new(LENGTH, 16 << 20).await
     }
 
+    /// A request with the header `answer` gets the status and the header that it names.
     async fn open(&self, node: usize, line: &str, lines: &str) -> Response<Body> {
         let (file, pages) = (self.file.clone(), self.pages.clone());
         let source = tower::service_fn(move |request: Request<Body>| {
             std::future::ready(Ok::<_, Infallible>(match request.uri().path() {
+                "/film" if let Some(status) = request.headers().get("answer") => {
+                    file.state().calls.push("refused".into());
+                    let (status, lines) = status.to_str().unwrap().split_at(3);
+                    respond(status.parse().unwrap(), lines, "no")
+                }
                 "/film" => file.serve(request.headers()),
                 _ => respond(200, FRESH, pages.next().to_string().repeat(2000)),
             }))
@@ -291,11 +297,7 @@ async fn a_file_that_cannot_be_sliced_streams_through_and_its_ranges_go_to_the_s
         cinema.file.state().honours_ranges = honours_ranges;
         for node in 0..3 {
             let reply = cinema.get(node, "range: bytes=-100").await;
-            let expected = if honours_ranges {
-                (206, 100)
-            } else {
-                (reply.status, [LENGTH, 100][usize::from(reply.status == 206)])
-            };
+            let expected = if honours_ranges { (206, 100) } else { (200, LENGTH) };
             assert_eq!((reply.status, reply.body.as_ref().unwrap().len()), expected, "{new}");
             assert!(cinema.file.bytes().ends_with(&reply.body.unwrap()));
             cinema.assert_whole(node).await;
@@ -347,4 +349,35 @@ async fn a_clients_cache_has_slices_too() {
         assert!(Reply::read(response.unwrap()).await.body == Some(file.bytes()));
     }
     assert_eq!(file.take_calls().len(), 22);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failing_slice_does_not_send_its_waiters_to_the_source() {
+    for (range, answer) in [("range: bytes=0-9", "503"), ("", "503 retry-after: 30")] {
+        let cinema = Cinema::usual().await;
+        cinema.get(0, "range: bytes=-100").await;
+        cinema.file.take_calls();
+        let lines = format!("{range}\nanswer: {answer}");
+        let replies = join_all((0..90).map(|node| cinema.get(node, &lines))).await;
+        assert!(replies.iter().all(|reply| reply.status == 503));
+        let calls = cinema.file.take_calls().len();
+        assert!(calls <= 7, "{calls} calls for {lines:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_404_for_a_slice_removes_the_file_only_if_it_is_for_everyone() {
+    for (lines, stays) in [
+        ("answer: 404 cache-control: private", true),
+        ("answer: 404\ncookie: user=1", true),
+        ("answer: 404", false),
+        ("answer: 404 cache-control: max-age=5", false),
+    ] {
+        let cinema = Cinema::usual().await;
+        cinema.get(0, "range: bytes=-100").await;
+        assert_eq!(cinema.get(1, &format!("range: bytes=0-9\n{lines}")).await.status, 404);
+        cinema.file.take_calls();
+        assert_eq!(cinema.get(2, "range: bytes=-100").await.status, 206);
+        assert_eq!(cinema.file.take_calls().is_empty(), stays, "{lines}");
+    }
 }

@@ -4,6 +4,7 @@
 
 pub mod certificates;
 pub mod file;
+pub mod key_settings;
 pub mod network;
 pub mod process;
 pub mod redis;

@@ -51,7 +51,8 @@ pub(crate) trait Tier<P: Rules>: Send + Sync {
     fn discard(&self, _key: &[u8]) {}
 
     /// Applies an invalidation. Work that takes long is returned, and is awaited before the removal
-    /// is acknowledged.
+    /// is acknowledged. A tier that keeps entries finds them with `Target::matches`, or with an index
+    /// and [`KnownSchemes`](crate::key_scheme::KnownSchemes).
     fn remove(&self, _targets: &[Target], _effect: Effect) -> Option<BoxFuture<'static, ()>> {
         None
     }

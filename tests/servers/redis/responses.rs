@@ -55,3 +55,47 @@ async fn an_entry_with_more_tags_than_lua_can_unpack_is_shared_and_purged() {
     }
     assert_eq!(loads, [1, 0, 1]);
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_purge_reaches_what_was_stored_or_is_being_loaded_under_other_key_settings() {
+    use crate::support::key_settings::*;
+    let server = RedisServer::start("").await;
+    let gate = Arc::new(Semaphore::new(0));
+    let node = async |settings: &str, namespace: usize| {
+        let (redis, gate) =
+            (|| patient(&server.url()).namespace(format!("n{namespace}")), gate.clone());
+        let fleet = Fleet::with(&["memory"], |_, builder| builder.redis(redis())).await;
+        Site::on(
+            fleet,
+            Mode::Lease,
+            |it| configure(it, settings),
+            move |_| {
+                let gate = gate.clone();
+                async move {
+                    gate.acquire().await.unwrap().forget();
+                    respond(200, FRESH, "")
+                }
+            },
+        )
+    };
+    for (index, (stored, purged, named)) in cases().into_iter().step_by(3).enumerate() {
+        server.cli(&["FLUSHALL"]);
+        let (first, purger) = (node(stored, index).await, node(purged, index).await);
+        let load = background(first.send(0, TARGET, ""));
+        eventually("the load began", async || first.loads() == 1).await;
+        if index % 2 == 0 {
+            gate.add_permits(1);
+            server.until_entries(1).await;
+            purge(&purger.caches[0], &named).await;
+        } else {
+            purge(&purger.caches[0], &named).await;
+            gate.add_permits(1);
+        }
+        load.await.unwrap();
+        let later = node(stored, index).await;
+        gate.add_permits(1);
+        later.get(0, TARGET).await;
+        assert_eq!(later.loads(), 1, "{stored:?} {purged:?} {named}");
+    }
+}

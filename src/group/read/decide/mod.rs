@@ -380,7 +380,7 @@ impl Read {
         self.reader != Reader::Peer && self.want == Want::Read && !known.is_nested
     }
 
-    /// The read that goes on after `reason`, or the setback if the read ends with it. `client`
+    /// The read that goes on after `reason`, or that reason if the read ends with it. `client`
     /// tells whose request the read is.
     pub(crate) fn after(
         mut self,
