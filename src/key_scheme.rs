@@ -123,6 +123,9 @@ impl KnownSchemes {
 
     /// The entries that `targets` match are gone. Returns whether a scheme went with them.
     pub(crate) fn note_removed(&mut self, targets: &[Target]) -> bool {
+        if targets.contains(&Target::All) {
+            return !std::mem::take(&mut self.0).is_empty();
+        }
         targets.iter().any(|target| target.wildcard() == Some(Wildcard::AnyHosted))
             && self.0.remove(&HOSTED)
     }

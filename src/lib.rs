@@ -92,6 +92,7 @@ mod reason;
 pub mod redis;
 mod removals;
 mod ring;
+mod settings;
 mod signal;
 #[cfg(all(test, feature = "disk", feature = "redis"))]
 mod simulation;

@@ -16,7 +16,7 @@ use tokio::task::coop::consume_budget;
 
 use super::{
     disk::{Disk, LogStep},
-    groups::Groups,
+    groups::{AnyGroup, Groups},
     log::Log,
     tasks::Tasks,
 };
@@ -26,6 +26,9 @@ use crate::{
     signal::Signal,
     stats::Limit,
 };
+
+/// The steps that may run at once. Each flight is checked against every one of its group's.
+const MAX_RUNNING: usize = 256;
 
 pub(super) struct Applier {
     log: Mutex<Log>,
@@ -108,6 +111,10 @@ impl Applier {
         self.running.until(|running| (!running.has(group, end)).then_some(())).await;
     }
 
+    async fn room_to_run(&self) {
+        self.running.until(|running| (running.steps.len() < MAX_RUNNING).then_some(())).await;
+    }
+
     /// Runs `step` until it first waits, by when it has overtaken its flights and has told the disk.
     /// If it has more to do, the caller must do that, and hold the guard meanwhile.
     fn begin(
@@ -160,6 +167,7 @@ impl Applier {
         records: impl IntoIterator<Item = Arc<Record>>,
     ) -> bool {
         for record in records {
+            self.room_to_run().await;
             let _order = self.order.lock().await;
             if self.log().is_next(&record.at) {
                 self.log().push(&record);
@@ -177,15 +185,22 @@ impl Applier {
         // The disk also has entries of groups that have yet to be built.
         let disk = self.disk.clone().filter(|_| group.is_none());
         let on_disk = disk.and_then(|disk| disk.remove(&name, &record.targets, record.kind.effect));
-        let group = group.or_else(|| self.groups.get(&name));
+        let (group, groups) = (group.or_else(|| self.groups.get(&name)), self.groups.clone());
         let mut step = Box::pin(async move {
-            if let Some(group) = group {
+            let apply = async |group: Arc<dyn AnyGroup>| {
                 if record.kind.needs_retry {
                     group.queue_retry(&record.targets);
                 }
                 group.invalidate(&record.targets, record.kind.effect, None).await;
+            };
+            if let Some(group) = group {
+                apply(group).await;
             }
-            OptionFuture::from(on_disk).await;
+            if let Some(on_disk) = on_disk {
+                on_disk.await;
+                // A group that was built meanwhile may have read the rows that were still there.
+                OptionFuture::from(groups.get(&record.group).map(apply)).await;
+            }
         });
         if let Some(running) = self.begin(&name, step.as_mut()) {
             self.tasks.spawn(step.map(|()| drop(running)));
@@ -225,6 +240,7 @@ impl Applier {
             self.begin_record(loss);
         }
         for record in &news.records {
+            self.room_to_run().await;
             self.begin_record(record.clone());
             consume_budget().await;
         }

@@ -358,9 +358,11 @@ impl Invalidations {
     /// that loses least is taken. Returns false if each would lose every group.
     async fn fetch_from_anyone(&self, wanted: &[Position]) -> bool {
         let all_are_up = || self.members.missing_from(&self.members.sessions()).is_empty();
+        let mut has_waited = false;
         for at in wanted.chunks(1) {
             let mut best = self.ask_everyone(at).await;
-            if !self.applier.has_all(at) && !all_are_up() {
+            if !self.applier.has_all(at) && !all_are_up() && !has_waited {
+                has_waited = true;
                 let _some_are_down = timeout(LAST_CHANCE, self.members.until(all_are_up)).await;
                 best = self.ask_everyone(at).await.or(best);
             }

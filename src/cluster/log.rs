@@ -135,7 +135,7 @@ impl Log {
             && let Some((stamp, origin)) = self.positions.iter().map(|(o, p)| (p.0.stamp, *o)).min()
         {
             self.positions.remove(&origin).and_then(|(_, moved)| self.moves.remove(&moved));
-            self.records.losses().retain_origins(|other| other != origin);
+            self.records.losses().retain_origins(|other| self.positions.contains_key(&other));
             self.floor = self.floor.max(stamp);
             if origin == self.origin {
                 self.origin = random::id();

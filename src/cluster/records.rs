@@ -37,6 +37,8 @@ struct GroupRecords {
     headers: Vec<Header>,
     targets: BytesMut,
     weight: usize,
+    /// The number of each origin's latest record.
+    latest: BTreeMap<u64, u64>,
 }
 
 #[derive(Clone, Debug)]
@@ -95,6 +97,7 @@ impl Records {
         let targets: usize = record.targets.iter().map(|target| 48 + target.bytes().len()).sum();
         let weight = 128 + record.group.len() + targets;
         let group = self.groups.entry(record.group.clone()).or_default();
+        group.latest.insert(record.at.origin, record.at.number);
         let start = group.targets.len();
         group.targets.put_list(record.targets.iter(), put_target);
         group.headers.push(Header {
@@ -116,6 +119,7 @@ impl Records {
         for (name, group) in &mut self.groups {
             group.drop_oldest(share).for_each(|lost| self.losses.add(name, lost.at, lost.kind));
             group.pack();
+            group.latest = group.headers.iter().map(|it| (it.at.origin, it.at.number)).collect();
         }
         self.groups.retain(|_, group| !group.headers.is_empty());
         self.weight = self.groups.values().map(|group| group.weight).sum();
@@ -130,7 +134,8 @@ impl Records {
     pub(crate) fn after(&self, numbers: &BTreeMap<u64, u64>) -> Vec<Arc<Record>> {
         let mut found = Vec::new();
         for (name, group) in &self.groups {
-            let mut unfinished: BTreeSet<_> = numbers.keys().collect();
+            let is_missed = |origin: &&u64| group.latest.get(origin) > numbers.get(origin);
+            let mut unfinished: BTreeSet<_> = numbers.keys().filter(is_missed).collect();
             for Header { at, kind, targets, .. } in group.headers.iter().rev() {
                 match numbers.get(&at.origin) {
                     _ if unfinished.is_empty() => break,

@@ -63,7 +63,7 @@ pub(super) struct DiskStore {
     pub(super) state: Mutex<State>,
     /// `None` if the disk has failed, or is closed.
     files: Mutex<Option<Arc<Files>>>,
-    /// Locked before `state`.
+    /// Locked before `state`, and until the rows have changed too.
     schemes: Mutex<Schemes>,
     places: BTreeMap<String, (Bytes, u64)>,
     /// There is work for a task.
@@ -283,10 +283,8 @@ impl Disk for DiskStore {
             row::key_label(group, key),
             [&write.variant, &write.varies_on].map(|text| row::short(text)),
         );
-        if let Some((_, tags)) = &write.entry {
-            let mut schemes = self.schemes.lock();
-            schemes.add(group, key, tags).into_iter().for_each(|it| self.state.lock().change(it));
-        }
+        let mut schemes = self.schemes.lock();
+        let fact = write.entry.as_ref().and_then(|(_, tags)| schemes.add(group, key, tags));
         let new = write.entry.and_then(|(EncodedEntry { bytes, base, .. }, tags)| {
             let (name, written) = (row::name(group, key), self.clock.time_of(base));
             let (length, checksum) = (bytes.len().try_into().ok()?, row::checksum(&name, &bytes));
@@ -296,6 +294,7 @@ impl Disk for DiskStore {
             Some((Row { summary, labels: labels.collect(), name }, bytes))
         });
         self.update(|state| {
+            fact.into_iter().for_each(|fact| state.change(fact));
             let mut entry = 0;
             let is_replaced = |(_, old): &(RowId, Summary)| {
                 let stays = old.variant != variant && old.varies_on == varies_on;
@@ -325,7 +324,8 @@ impl Disk for DiskStore {
         let fate =
             if effect == Effect::Remove { Fate::Removed } else { Fate::Expired(self.clock.now()) };
         let (mut labels, mut prefixes) = (Vec::new(), Vec::new());
-        let expanded = self.schemes.lock().expand(group, targets);
+        let mut schemes = self.schemes.lock();
+        let expanded = schemes.expand(group, targets);
         for target in &*expanded {
             match target {
                 Target::Key(key) => labels.push(row::key_label(group, key)),
@@ -355,12 +355,10 @@ impl Disk for DiskStore {
         if state.pending.is_urgent() {
             self.work.notify_waiters();
         }
-        drop(state);
         if effect == Effect::Remove {
-            let mut schemes = self.schemes.lock();
-            let fact = schemes.note_removed(group, targets);
-            fact.into_iter().for_each(|it| self.state.lock().change(it));
+            schemes.note_removed(group, targets).into_iter().for_each(|fact| state.change(fact));
         }
+        drop((state, schemes));
         (!unfinished.is_empty()).then(|| -> BoxFuture<'static, ()> {
             Box::pin(async move {
                 for label in unfinished {

@@ -23,7 +23,7 @@ mod policy;
 mod read;
 mod requester;
 mod serve;
-mod settings;
+
 mod source;
 mod stale;
 mod wire;
@@ -48,10 +48,10 @@ pub(crate) use self::{
     policy::{Fit, Rules, VariantNames},
     read::decide::Read,
     requester::Requester,
-    settings::Settings,
     source::{
         batch::{Batch, BatchTicket, Batchable},
         caller_bound::{CallerBound, caller_bound},
+        context::LoadContext,
         gate::{Exemption, Gate, Permit},
         load::{Load, NoLoad, OwnerLoad, Prepared, Stale},
         predictor::{Observation, Prediction},
@@ -75,6 +75,7 @@ use crate::{
         stream::{Lost, Stream},
     },
     removals::{Bringing, HashedKey, Removals},
+    settings::Settings,
     stats::{Counters, Limit, Stats},
     store::Storage,
     time::Clock,

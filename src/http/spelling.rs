@@ -33,7 +33,9 @@ pub(super) fn url_tag(url: &[u8]) -> Bytes {
 }
 
 pub(super) fn path_digest(target: &str) -> PathDigest {
-    digest(normalise(target.split('?').next().unwrap_or_default()).as_bytes())
+    // The path of `http://host?query` is a slash, as in its key.
+    let path = target.split('?').next().filter(|path| !path.is_empty()).unwrap_or("/");
+    digest(normalise(path).as_bytes())
 }
 
 /// The tag of the entries with this target's path.

@@ -65,7 +65,11 @@ impl Named<'_> {
         let mut targets = self.under(&both.collect::<Vec<_>>());
 
         let has_host = !self.hosts.is_empty();
-        let covered = known.iter().filter_map(UrlRules::scheme).chain(has_host.then_some(HOSTED));
+        // No setting changes a target that has no query, so `known` then covers these too.
+        let sorted = UrlRules { sort_query: true, ..UrlRules::default() };
+        let unchanged = own.iter().chain([&sorted]).filter(|_| !has_query);
+        let covered = known.iter().chain(unchanged).filter_map(UrlRules::scheme);
+        let covered = covered.chain(has_host.then_some(HOSTED));
         let mut covered: Vec<_> = covered.collect();
         covered.sort_unstable();
         covered.dedup();
@@ -117,10 +121,11 @@ mod tests {
         #[test]
         fn a_removal_under_any_rules_matches_an_entry_under_any_other(
             (stored, issuer) in (rules(), rules()),
-            target in "/p(\\?[abc]=[12](&[abc]=[12]){0,2})?",
+            target in "(/p)?(\\?[abc]=[12](&[abc]=[12]){0,2})?",
             prefix in prop::option::of(1..16_usize),
             is_path: bool,
         ) {
+            let target = if target.is_empty() { "/".into() } else { target };
             let named = Named {
                 scheme: None,
                 hosts: if is_path && issuer.ignore_host { &[] } else { &["h"] },
@@ -137,6 +142,8 @@ mod tests {
             let targets = named.under_any(std::slice::from_ref(&rules));
             prop_assert!(!is_removed(&rules, "/p?c=2&a=1", &targets));
             prop_assert!(!is_removed(&rules, "/p", &targets));
+            let targets = Named { target: "/p", ..named }.under_any(std::slice::from_ref(&rules));
+            prop_assert!(!is_removed(&rules, "/p?c=2", &targets));
         }
     }
 }

@@ -95,6 +95,7 @@ impl UrlRules {
     pub(super) fn prefix(&self, scheme: Option<&str>, host: &[u8], target: &str) -> KeyBytes {
         let mut key = KeyBytes::new();
         self.write_origin(&mut key, scheme, host);
+        key.extend(target.starts_with('?').then_some(b'/'));
         // A query that is reordered or digested has no prefixes, so the whole path goes.
         let end = target.find('?').filter(|_| self.changes_query()).unwrap_or(target.len());
         key.extend_from_slice(&target.as_bytes()[..end]);

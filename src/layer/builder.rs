@@ -7,7 +7,8 @@ use crate::{
     cluster::Cluster,
     entry::Effect,
     error::ConfigError,
-    group::{Group, Settings},
+    group::Group,
+    settings::Settings,
     store::{Eviction, Store},
 };
 

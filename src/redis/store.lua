@@ -225,6 +225,7 @@ local function remove(kind, bytes)
     if is_path_tag(bytes) then redis.call('HSET', state, 'pathless', number) end
   else
     add_rule(bytes)
+    for scheme in pairs(bytes == '' and schemes or {}) do redis.call('HDEL', state, 's:' .. scheme) end
     redis.call('HSET', state, 'swept', number)
     note_untidy()
   end

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
-use http::Request;
+use http::{Request, Response};
 use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
 use tower::{ServiceExt, service_fn};
@@ -37,7 +37,11 @@ pub(super) fn transport(
         let release = releases[from].min(releases[index_of(request.uri().host().unwrap())]);
         let carry =
             move |body| if release == Release::Current { body } else { aged(body, release) };
-        inner.clone().map_response(move |response| response.map(carry)).oneshot(request.map(carry))
+        // A refusal is text.
+        let carry_back = move |response: Response<_>| {
+            if response.status().is_success() { response.map(carry) } else { response }
+        };
+        inner.clone().map_response(carry_back).oneshot(request.map(carry))
     }))
 }
 

@@ -63,11 +63,14 @@ pub(crate) struct Custom<H> {
     listener: Listener<H>,
 }
 
-fn unpack<H: 'static>(stored: &Stored) -> &[Weighed<H>] {
-    stored.variants.downcast_ref::<Vec<Weighed<H>>>().map_or(&[], Vec::as_slice)
-}
-
 impl<H: Clone + Send + Sync + 'static> Custom<H> {
+    /// What an earlier group left in the store is ignored: no removal could find it.
+    fn unpack<'a>(&self, stored: &'a Stored) -> &'a [Weighed<H>] {
+        let variants = stored.variants.downcast_ref::<Vec<Weighed<H>>>();
+        let is_ours = |all: &&Vec<Weighed<H>>| all.iter().all(|(.., it)| it.is_in(&self.index));
+        variants.filter(is_ours).map_or(&[], Vec::as_slice)
+    }
+
     pub(super) fn new(sizing: Sizing, store: Arc<dyn Store>, listener: Listener<H>) -> Self {
         Self { sizing, store, writing: Mutex::new(()), index: Index::new(), listener }
     }
@@ -78,16 +81,21 @@ impl<H: Clone + Send + Sync + 'static> Custom<H> {
         mut accept: impl FnMut(&Arc<Entry<H>>) -> Option<R>,
     ) -> Option<R> {
         let stored = self.store.get(key)?;
-        unpack(&stored).iter().find_map(|(e, ..)| accept(e).inspect(|_| e.count_use()))
+        self.unpack(&stored).iter().find_map(|(e, ..)| accept(e).inspect(|_| e.count_use()))
     }
 
     pub(super) fn variants(&self, key: &[u8]) -> Variants<H> {
-        self.store.get(key).iter().flat_map(unpack).map(|(entry, ..)| entry.clone()).collect()
+        self.store
+            .get(key)
+            .iter()
+            .flat_map(|it| self.unpack(it))
+            .map(|(entry, ..)| entry.clone())
+            .collect()
     }
 
     fn edit(&self, key: &[u8], change: impl FnOnce(&mut Vec<Weighed<H>>)) {
         let _turn = self.writing.lock();
-        let mut variants = self.store.get(key).map_or_else(Vec::new, |s| unpack(&s).to_vec());
+        let mut variants = self.store.get(key).map_or_else(Vec::new, |s| self.unpack(&s).to_vec());
         change(&mut variants);
         if variants.is_empty() {
             return self.store.remove(key);
@@ -159,12 +167,17 @@ impl<H: Clone + Send + Sync + 'static> Custom<H> {
     }
 
     pub(super) fn scan(&self, visit: impl FnMut(&Arc<Entry<H>>)) {
-        self.store.entries().iter().flat_map(unpack).map(|(entry, ..)| entry).for_each(visit);
+        self.store
+            .entries()
+            .iter()
+            .flat_map(|it| self.unpack(it))
+            .map(|(entry, ..)| entry)
+            .for_each(visit);
     }
 
     pub(super) fn stats(&self) -> [StoreStats; 2] {
         let mut parts = <[StoreStats; 2]>::default();
-        for (entry, weight, _) in self.store.entries().iter().flat_map(unpack::<H>) {
+        for (entry, weight, _) in self.store.entries().iter().flat_map(|it| self.unpack(it)) {
             let part = &mut parts[usize::from(entry.is_hot())];
             part.items += 1;
             part.bytes += u64::from(*weight);

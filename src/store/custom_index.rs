@@ -65,6 +65,12 @@ impl Index {
     }
 }
 
+impl Listing {
+    pub(super) fn is_in(&self, index: &Arc<Index>) -> bool {
+        self.index.as_ptr() == Arc::as_ptr(index)
+    }
+}
+
 impl Drop for Listing {
     fn drop(&mut self) {
         let Some(index) = self.index.upgrade() else { return };

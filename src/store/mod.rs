@@ -219,7 +219,7 @@ impl<H: Clone + Send + Sync + 'static> Storage<H> {
             }
             consume_budget().await;
         }
-        if effect == Effect::Remove && expanded.len() > targets.len() {
+        if effect == Effect::Remove && expanded.contains(&Target::All) {
             self.schemes.write().note_removed(targets);
         }
     }

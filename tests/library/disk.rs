@@ -439,3 +439,40 @@ async fn a_stale_entry_that_is_only_on_disk_shields_a_failing_source() {
     }
     assert_eq!(site.loads(), 1);
 }
+
+#[tokio::test]
+async fn a_load_that_fails_late_does_not_put_the_disks_stale_entry_over_a_newer_one() {
+    let machine = Machine::new();
+    let lines = "cache-control: max-age=60, stale-if-error=3600";
+    let site = site_on(&machine, "", async move |_| respond(200, lines, "old")).await;
+    site.get(0, "/").await;
+    site.caches[0].softly().clear().await.unwrap();
+    site.fleet.nodes[0].shutdown(secs(30)).await;
+
+    let fail = tokio_util::sync::CancellationToken::new();
+    let failing = fail.clone();
+    let site = site_on(&machine, "", move |call| {
+        let failing = failing.clone();
+        async move {
+            if call.number > 1 {
+                return respond(200, lines, "new");
+            }
+            failing.cancelled().await;
+            respond(503, "", "")
+        }
+    })
+    .await;
+    let first = background(site.send(0, "/", ""));
+    eventually("the first load began", async || site.loads() == 1).await;
+    drop(first);
+    eventually("a load began beside the one that hung", async || {
+        tokio::time::timeout(millis(20), site.get(0, "/")).await.is_ok() || {
+            sleep(secs(3)).await;
+            false
+        }
+    })
+    .await;
+    fail.cancel();
+    eventually("the first load failed", async || site.caches[0].stats().stale > 0).await;
+    assert_eq!(site.get(0, "/").await.text(), "new");
+}

@@ -1,17 +1,17 @@
 //! Responses over the entry limit, in slices and without.
 
-use std::convert::Infallible;
+use std::{convert::Infallible, time::Duration};
 
 use axum::body::Body;
 use cluster_cache::{
-    ClusterCacheLayer,
+    Builder, Cluster, ClusterCacheLayer,
     http::{Http, Sliced},
 };
-use futures::future::join_all;
+use futures::{FutureExt, StreamExt, TryFutureExt, future::join_all};
 use http::{Request, Response};
 use http_body_util::BodyExt;
 use tokio::time::sleep;
-use tower::{Layer, ServiceExt};
+use tower::{Layer, ServiceExt, util::BoxCloneSyncService};
 
 use crate::support::{file::*, site::*, *};
 
@@ -380,4 +380,52 @@ async fn a_404_for_a_slice_removes_the_file_only_if_it_is_for_everyone() {
         assert_eq!(cinema.get(2, "range: bytes=-100").await.status, 206);
         assert_eq!(cinema.file.take_calls().is_empty(), stays, "{lines}");
     }
+}
+
+/// One node, before a source that takes `pause` for each 16 KiB of the file.
+fn slow_source(
+    configure: impl FnOnce(Builder<Http<Sliced>>) -> Builder<Http<Sliced>>,
+    pause: Duration,
+) -> (File, BoxCloneSyncService<Request<Body>, Response<Body>, Infallible>) {
+    let (file, cluster) = (File::new(LENGTH), Cluster::builder("n").build().unwrap());
+    let builder = ClusterCacheLayer::http(&cluster, "g").slices().max_entry_size(SLICE);
+    let (cache, served) = (configure(builder).build().unwrap(), file.clone());
+    let files = cache.layer(tower::service_fn(move |request: Request<Body>| {
+        let slowly = move |chunk| sleep(pause).map(|()| chunk);
+        let response = served.serve(request.headers());
+        let response = response.map(|body| Body::from_stream(body.into_data_stream().then(slowly)));
+        std::future::ready(Ok::<_, Infallible>(response))
+    }));
+    let files = ServiceExt::<Request<Body>>::map_response(files, |it| it.map(Body::new));
+    let files = BoxCloneSyncService::new(files);
+    // `/page` reads the file through the same cache.
+    let inner = files.clone();
+    let pages = cache.layer(tower::service_fn(move |_: Request<Body>| {
+        let film = inner.clone().oneshot(request("/film", ""));
+        async move {
+            let film = Reply::read(film.await?).await;
+            Ok::<_, Infallible>(respond(film.status, "", film.body.unwrap()))
+        }
+    }));
+    let site = tower::service_fn(move |request: Request<Body>| match request.uri().path() {
+        "/film" => files.clone().oneshot(request).boxed(),
+        _ => pages.clone().oneshot(request).map_ok(|it| it.map(Body::new)).boxed(),
+    });
+    (file, BoxCloneSyncService::new(site))
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_source_too_slow_to_give_a_slice_in_time_still_answers() {
+    let (file, site) = slow_source(|builder| builder.load_timeout(secs(2)), secs(1));
+    for (lines, length) in [("range: bytes=0-99", 100), ("", LENGTH)] {
+        let reply = Reply::read(site.clone().oneshot(request("/film", lines)).await.unwrap()).await;
+        assert!(reply.body == Some(file.bytes().slice(..length)), "{}", reply.status);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_load_lends_its_turn_to_the_slices_that_it_reads() {
+    let (file, site) = slow_source(|builder| builder.concurrent_loads(1, secs(5)), millis(1));
+    let reply = Reply::read(site.oneshot(request("/page", "")).await.unwrap()).await;
+    assert!(reply.body == Some(file.bytes()), "{}", reply.status);
 }

@@ -52,7 +52,7 @@ pub(super) fn commit<P: Rules, E>(
     if plan.backs_off {
         group.gate.note_failure(&applicant);
     }
-    if origin == Origin::BackOff && !matches!(plan.action, Action::ServeStale { .. }) {
+    if origin == Origin::BackOff && !matches!(plan.action, Action::ServeStale(_)) {
         group.counters.limits.add(Limit::BackOff);
     }
     let mut publisher = Publisher::new(leader, origin, findings, entry, lease);
@@ -61,13 +61,13 @@ pub(super) fn commit<P: Rules, E>(
     }
     let outcome = outcome.map(|answer| answer.because(plan.reason));
     match (plan.action, stale, outcome) {
-        (Action::ServeStale { cause, placement }, Some(stale), outcome) => {
+        (Action::ServeStale(cause), Some(stale), outcome) => {
             let fault = match outcome {
                 Err(Unanswered::Failed(fault, _)) => fault,
                 _ => Fault { outage: plan.outage, ..Fault::unexplained() },
             };
             let answer = stale::answer(&group, &stale, cause);
-            publisher.fall_back(fault, placement);
+            publisher.fall_back(fault);
             share(publisher, answer, None, None)
         }
         (Action::Share { placement, drops_stale, .. }, _, Ok(answer)) => {
@@ -188,7 +188,6 @@ fn gather_facts<P: Rules, E>(
     };
     let stale = findings.stale.as_ref().map(|entry| StaleFacts {
         is_usable: is_backed_off || stale::is_usable(group, query, entry),
-        promotion: findings.stale_promotion,
     });
     let allows_stale = got.outage().is_none_or(|outage| policy.allows_stale(&outage));
     Facts { origin, got, placement: findings.placement, stale, allows_stale }

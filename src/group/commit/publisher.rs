@@ -85,10 +85,9 @@ impl<P: Rules> Publisher<P> {
     }
 
     /// Makes the stale entry the result. The owner is told of `fault`, and decides for its own waiters.
-    pub(super) fn fall_back(&mut self, fault: Fault, promotion: Option<Placement>) {
+    pub(super) fn fall_back(&mut self, fault: Fault) {
         self.lease.take().inspect(|lease| lease.stream.send_last(&Message::Failed(fault)));
-        (self.origin, self.store_permit) = (Origin::Tier(promotion), None);
-        self.place(promotion, Provenance::default());
+        (self.origin, self.store_permit) = (Origin::Tier(None), None);
     }
 
     /// Finds memory for a body that is still arriving, and lets reads of its variant join meanwhile.

@@ -6,7 +6,7 @@ use crate::{
     cluster::shared_store::StorePermit,
     group::{
         leader::Leader,
-        memory::Placement,
+        memory::{self, Placement},
         policy::Rules,
         read::decide::{Coalescing, Read},
         source::{gate::Applicant, load::Stale},
@@ -40,8 +40,6 @@ pub(crate) struct Findings<P: Rules> {
     pub(crate) placement: Option<Placement>,
     /// The entry to revalidate, or to serve if the load fails.
     pub(crate) stale: Stale<P>,
-    /// Where to copy that entry if it is served. `None` if memory has one.
-    pub(crate) stale_promotion: Option<Placement>,
     /// Memory had a stale entry when the flight started.
     pub(crate) had_stale: bool,
     /// The right to put a loaded result in the shared store.
@@ -69,8 +67,7 @@ impl<'a, P: Rules> Search<'a, P> {
         stale: Stale<P>,
     ) -> Self {
         let had_stale = stale.is_some();
-        let findings =
-            Findings { placement, stale, stale_promotion: None, had_stale, store_permit: None };
+        let findings = Findings { placement, stale, had_stale, store_permit: None };
         Self { leader, read, coalescing, tier: 0, is_stale_in_doubt: false, findings }
     }
 
@@ -143,10 +140,25 @@ impl<'a, P: Rules> Search<'a, P> {
         if self.read.accepts(group.policy.standing(query, &entry.item, group.clock.now())) {
             return Some(TierHit { entry, is_remote, promotion });
         }
-        self.findings.stale = Some(entry);
-        self.findings.stale_promotion = promotion.filter(|_| !self.findings.had_stale);
+        let copy = promotion.filter(|_| !self.findings.had_stale).and_then(|_| self.copy(&entry));
+        self.findings.stale = copy.or(Some(entry));
         self.offer_fallback(false);
         None
+    }
+
+    /// Puts a stale entry in memory, where later reads find it during a back-off. If that were left
+    /// until the load has failed, it could replace the result of a later load.
+    fn copy(&self, entry: &Entry<P::Head>) -> Stale<P> {
+        let Leader { group, claim, query } = self.leader;
+        let held = || memory::find(group, &claim.key().bytes, query).entry.map(|(entry, _)| entry);
+        if held().is_some_and(|held| held.item.life.expires > entry.item.life.expires) {
+            return None;
+        }
+        let mut item = entry.item.clone();
+        item.tags.add(&group.policy.tags_of_key(&claim.key().bytes));
+        memory::keep(group, claim, item, entry.body().clone(), Placement::Owned { tiers: 0 })
+            .ok()?;
+        held()
     }
 
     /// Lets those who wait have the stale entry after the soft timeout.

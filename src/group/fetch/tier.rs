@@ -9,7 +9,8 @@ use super::search::{Search, TierHit};
 use crate::{
     cluster::{Node, shared_store::SharedStore},
     entry::{Effect, Target},
-    group::{Group, policy::Rules, settings::Settings},
+    group::{Group, policy::Rules},
+    settings::Settings,
     store::Entry,
 };
 

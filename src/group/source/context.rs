@@ -1,6 +1,6 @@
 //! What code that runs inside a load can know of that load.
 
-use std::sync::Arc;
+use std::sync::Weak;
 
 use super::source_limit::Turn;
 
@@ -10,8 +10,8 @@ pub(crate) struct LoadContext {
     /// The address of its group's gate, which tells that group's loads from another's.
     pub(super) gate: usize,
     pub(crate) kind: LoadKind,
-    /// `None` unless the group limits its concurrent loads.
-    pub(super) turn: Option<Arc<Turn>>,
+    /// It leads nowhere once the load has ended, or if the group has no limit on concurrent loads.
+    pub(super) turn: Weak<Turn>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,7 +34,7 @@ impl LoadContext {
     }
 
     /// Runs `work` as a part of the load that `context` describes.
-    pub(super) fn scope<F: Future>(
+    pub(crate) fn scope<F: Future>(
         context: Option<Self>,
         work: F,
     ) -> impl Future<Output = F::Output> {

@@ -16,9 +16,10 @@ use super::{
 use crate::{
     entry::{Outage, Target},
     error::Failure,
-    group::{Group, policy::Rules, settings::Settings, stale},
+    group::{Group, policy::Rules, stale},
     reason::Reason,
     removals::{HashedKey, Hashing},
+    settings::Settings,
     stats::{Limit, LimitCounts},
     store::Entry,
     time::Tick,
@@ -220,8 +221,8 @@ impl Gate {
 
     /// Makes `read` on behalf of `load`, which gives up its turn meanwhile.
     pub(crate) async fn nested<T>(&self, load: &LoadContext, read: impl Future<Output = T>) -> T {
-        match self.calls.as_ref().zip(load.turn.as_deref()) {
-            Some((calls, turn)) => calls.lend(turn, read).await,
+        match self.calls.as_ref().zip(load.turn.upgrade()) {
+            Some((calls, turn)) => calls.lend(&turn, read).await,
             None => read.await,
         }
     }
@@ -234,7 +235,8 @@ impl Permit {
         kind: LoadKind,
         load: F,
     ) -> impl Future<Output = F::Output> + use<F> {
-        let context = LoadContext { gate: self.gate, kind, turn: self.turn.clone() };
+        let turn = self.turn.as_ref().map(Arc::downgrade).unwrap_or_default();
+        let context = LoadContext { gate: self.gate, kind, turn };
         LoadContext::scope(Some(context), load)
     }
 

@@ -14,6 +14,7 @@ use crate::{
     body::{Charge, Payload},
     error::Failure,
     exchange::HttpService,
+    group::LoadContext,
     http::{
         policy::Methods,
         respond::{Piece, slice},
@@ -42,6 +43,8 @@ pub(super) struct Download<M: Send + Sync + 'static, S, B> {
     charge: Option<Charge>,
     /// The response's head has been sent, so a failure would cut it.
     has_begun: bool,
+    /// The load that makes this download, if any. It must lend its turn to the slices.
+    within: Option<LoadContext>,
 }
 
 impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Download<M, S, B> {
@@ -58,6 +61,7 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Download<M, S, B> {
             chunks: VecDeque::new(),
             charge: None,
             has_begun: false,
+            within: LoadContext::current(),
         };
         while download.fetch_next() && !matches!(download.coming.back(), Some(Coming::Slice(_))) {}
         while download.receive().await? {}
@@ -116,7 +120,7 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Download<M, S, B> {
             Ok((if is_frugal { vec![chunks.concat().into()] } else { chunks }, charge))
         };
         self.coming.push_back(Coming::Slice(AbortOnDropHandle::new(tokio::spawn(
-            fetch.in_current_span(),
+            LoadContext::scope(self.within.clone(), fetch).in_current_span(),
         ))));
         true
     }

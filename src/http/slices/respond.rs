@@ -13,7 +13,8 @@ use super::{
 };
 use crate::{
     body::Payload,
-    entry::Item,
+    entry::{Item, Outage},
+    error::Failure,
     exchange::{HttpService, Reply, ResponseBody},
     group::{Read, Rules},
     http::{
@@ -73,6 +74,12 @@ where
         // A source that fails ranges may still give the whole, so a few of the waiters try that.
         Err(Unavailable::Outage(outage)) if !wants_range && outage.retry_after == 0 => {
             return pass(resender, Read::uncached_after(outage, group.policy.client(&query))).await;
+        }
+        // A whole slice had to arrive within the load timeout. This way, only the head has to.
+        Err(Unavailable::Failed(Failure::Timeout)) => {
+            let client = group.policy.client(&query);
+            let outage = Outage::new(504, client, !query.facts.credentials.any());
+            return pass(resender, Read::uncached_after(outage, client)).await;
         }
         Err(Unavailable::Outage(outage)) => respond::outage(outage),
         Err(Unavailable::Failed(failure)) => respond::failure(&failure),

@@ -75,8 +75,6 @@ impl Got {
 pub(super) struct StaleFacts {
     /// The leader's request may have it when the source gives nothing better.
     pub(super) is_usable: bool,
-    /// Where to copy it if it is served.
-    pub(super) promotion: Option<Placement>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -95,7 +93,7 @@ pub(super) enum Action {
     /// The waiters may have the answer, once the companion has approved it if it must.
     Share { placement: Option<Placement>, drops_stale: bool, needs_approval: bool },
     /// Everyone gets the stale entry instead.
-    ServeStale { cause: Cause, placement: Option<Placement> },
+    ServeStale(Cause),
     /// Only the leader gets its outcome, and the waiters try again.
     Withhold(Withholding),
     /// Everyone gets the same error.
@@ -134,9 +132,8 @@ pub(super) fn plan(facts: Facts) -> Plan {
     let (usual, reason) = without_stale(facts);
     let may_serve_stale = is_held_back || is_failure && facts.allows_stale;
     let action = match facts.stale {
-        Some(StaleFacts { is_usable: true, promotion }) if may_serve_stale => {
-            let cause = if is_held_back { Cause::BackOff } else { Cause::Failure };
-            Action::ServeStale { cause, placement: promotion }
+        Some(StaleFacts { is_usable: true }) if may_serve_stale => {
+            Action::ServeStale(if is_held_back { Cause::BackOff } else { Cause::Failure })
         }
         _ => usual,
     };

@@ -28,7 +28,7 @@ fn facts(origin: Origin, got: Got) -> Facts {
 }
 
 fn with_stale(origin: Origin, got: Got) -> Facts {
-    Facts { stale: Some(StaleFacts { is_usable: true, promotion: None }), ..facts(origin, got) }
+    Facts { stale: Some(StaleFacts { is_usable: true }), ..facts(origin, got) }
 }
 
 fn share(placement: Option<Placement>) -> Action {
@@ -114,27 +114,21 @@ fn the_companions_refusal_only_drops_an_entry_that_it_speaks_against() {
 }
 
 #[test]
-fn a_stale_entry_from_any_tier_is_served_for_a_failure_or_a_back_off() {
+fn a_stale_entry_is_served_for_a_failure_or_a_back_off() {
     let (paused, backed_off) =
         (Got::Retry(RetryReason::Outage(outage())), Got::Retry(RetryReason::Missed));
-    for placement in [None, FROM_DISK] {
-        let stale = Some(StaleFacts { is_usable: true, promotion: placement });
-        for (origin, got, cause) in [
-            (HERE, ERROR, Cause::Failure),
-            (HERE, answer(Share::Error), Cause::Failure),
-            (UNDER_COMPANION, failing(Share::Caller), Cause::Failure),
-            (Origin::LeaseHolder, paused, Cause::Failure),
-            (Origin::Nowhere, Got::Busy, Cause::Failure),
-            (Origin::BackOff, paused, Cause::BackOff),
-            (Origin::BackOff, backed_off, Cause::BackOff),
-        ] {
-            check(&[(
-                Facts { stale, ..facts(origin, got) },
-                Action::ServeStale { cause, placement },
-            )]);
-        }
+    for (origin, got, cause) in [
+        (HERE, ERROR, Cause::Failure),
+        (HERE, answer(Share::Error), Cause::Failure),
+        (UNDER_COMPANION, failing(Share::Caller), Cause::Failure),
+        (Origin::LeaseHolder, paused, Cause::Failure),
+        (Origin::Nowhere, Got::Busy, Cause::Failure),
+        (Origin::BackOff, paused, Cause::BackOff),
+        (Origin::BackOff, backed_off, Cause::BackOff),
+    ] {
+        check(&[(with_stale(origin, got), Action::ServeStale(cause))]);
     }
-    let too_old = Some(StaleFacts { is_usable: false, promotion: None });
+    let too_old = Some(StaleFacts { is_usable: false });
     check(&[
         (Facts { stale: too_old, ..facts(HERE, ERROR) }, Action::Fail),
         (

@@ -325,8 +325,10 @@ impl Read {
             (Want::Refresh, _) => Some(Step::Skip),
             (Want::Read, _) if known.is_usable_on_error => Some(Step::ServeStale),
             // A tier may have an entry that memory lacks.
-            (Want::Read, BackOff::Always(outage)) if upstream == Upstream::Own => {
-                Some(Self::unlimited(Upstream::Tiers(outage)))
+            (Want::Read, BackOff::Always(outage))
+                if upstream == Upstream::Own && known.has_permit =>
+            {
+                Some(self.alone(Upstream::Tiers(outage), Coalescing::Alone, known))
             }
             (Want::Read, BackOff::Always(outage)) => Some(Step::HoldOff(outage)),
             (Want::Read, BackOff::IfStale) => None,

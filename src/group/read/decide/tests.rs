@@ -261,7 +261,15 @@ fn a_back_off_keeps_only_loads_from_the_source() {
         (read, stale(failing), Step::ServeStale),
         (read, stale(paused), Step::ServeStale),
         (read, failing, lead(Upstream::Own, Coalescing::Shared)),
-        (read, paused, Read::unlimited(Upstream::Tiers(outage(ME)))),
+        (
+            read,
+            paused,
+            Step::Lead {
+                upstream: Upstream::Tiers(outage(ME)),
+                coalescing: Coalescing::Alone,
+                takes_permit: true,
+            },
+        ),
         (&Read::uncached(), paused, Step::HoldOff(outage(ME))),
         (read, Known { is_private: true, ..paused }, Step::HoldOff(outage(ME))),
         (read, Known { entry: Some(Standing::Fresh), ..paused }, Step::Answer),
