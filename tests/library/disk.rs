@@ -409,8 +409,10 @@ async fn a_purge_reaches_what_an_earlier_run_stored_under_other_key_settings() {
     for (stored, purged, named) in cases().into_iter().step_by(5) {
         let (machine, mut seen) = (Machine::new(), Vec::new());
         for (settings, edition) in [(stored, "old"), (purged, ""), (stored, "new")] {
-            let site =
-                site_on(&machine, settings, async move |_| respond(200, FRESH, edition)).await;
+            let site = site_on(&machine, settings, move |_| {
+                std::future::ready(respond(200, FRESH, edition))
+            })
+            .await;
             if edition.is_empty() {
                 purge(&site.caches[0], &named).await;
             } else {
@@ -428,7 +430,7 @@ async fn a_purge_reaches_what_an_earlier_run_stored_under_other_key_settings() {
 async fn a_stale_entry_that_is_only_on_disk_shields_a_failing_source() {
     let machine = Machine::new();
     let lines = "cache-control: max-age=60, stale-if-error=3600";
-    let site = site_on(&machine, "", async move |_| respond(200, lines, "old")).await;
+    let site = site_on(&machine, "", move |_| std::future::ready(respond(200, lines, "old"))).await;
     site.get(0, "/").await;
     site.caches[0].softly().clear().await.unwrap();
     site.fleet.nodes[0].shutdown(secs(30)).await;
@@ -444,20 +446,21 @@ async fn a_stale_entry_that_is_only_on_disk_shields_a_failing_source() {
 async fn a_load_that_fails_late_does_not_put_the_disks_stale_entry_over_a_newer_one() {
     let machine = Machine::new();
     let lines = "cache-control: max-age=60, stale-if-error=3600";
-    let site = site_on(&machine, "", async move |_| respond(200, lines, "old")).await;
+    let site = site_on(&machine, "", move |_| std::future::ready(respond(200, lines, "old"))).await;
     site.get(0, "/").await;
     site.caches[0].softly().clear().await.unwrap();
     site.fleet.nodes[0].shutdown(secs(30)).await;
 
-    let fail = tokio_util::sync::CancellationToken::new();
-    let failing = fail.clone();
+    let [fail, has_failed] = [(); 2].map(|()| tokio_util::sync::CancellationToken::new());
+    let tokens = (fail.clone(), has_failed.clone());
     let site = site_on(&machine, "", move |call| {
-        let failing = failing.clone();
+        let (fail, has_failed) = tokens.clone();
         async move {
             if call.number > 1 {
                 return respond(200, lines, "new");
             }
-            failing.cancelled().await;
+            fail.cancelled().await;
+            has_failed.cancel();
             respond(503, "", "")
         }
     })
@@ -473,6 +476,6 @@ async fn a_load_that_fails_late_does_not_put_the_disks_stale_entry_over_a_newer_
     })
     .await;
     fail.cancel();
-    eventually("the first load failed", async || site.caches[0].stats().stale > 0).await;
+    tokio::time::timeout(secs(30), has_failed.cancelled()).await.unwrap();
     assert_eq!(site.get(0, "/").await.text(), "new");
 }

@@ -7,7 +7,10 @@ use cluster_cache::{
     Builder, Cluster, ClusterCacheLayer,
     http::{Http, Sliced},
 };
-use futures::{FutureExt, StreamExt, TryFutureExt, future::join_all};
+use futures::{
+    FutureExt, StreamExt, TryFutureExt,
+    future::{OptionFuture, join_all},
+};
 use http::{Request, Response};
 use http_body_util::BodyExt;
 use tokio::time::sleep;
@@ -49,11 +52,12 @@ impl Cinema {
         Self::new(LENGTH, 16 << 20).await
     }
 
-    /// A request with the header `answer` gets the status and the header that it names.
+    /// A request with the header `answer` gets the status and the header that it names, after 50 ms.
     async fn open(&self, node: usize, line: &str, lines: &str) -> Response<Body> {
         let (file, pages) = (self.file.clone(), self.pages.clone());
         let source = tower::service_fn(move |request: Request<Body>| {
-            std::future::ready(Ok::<_, Infallible>(match request.uri().path() {
+            let time = millis(if request.headers().contains_key("answer") { 50 } else { 0 });
+            let response = match request.uri().path() {
                 "/film" if let Some(status) = request.headers().get("answer") => {
                     file.state().calls.push("refused".into());
                     let (status, lines) = status.to_str().unwrap().split_at(3);
@@ -61,7 +65,11 @@ impl Cinema {
                 }
                 "/film" => file.serve(request.headers()),
                 _ => respond(200, FRESH, pages.next().to_string().repeat(2000)),
-            }))
+            };
+            async move {
+                OptionFuture::from((!time.is_zero()).then(|| sleep(time))).await;
+                Ok::<_, Infallible>(response)
+            }
         });
         self.caches[node % 3]
             .layer(source)
