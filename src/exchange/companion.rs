@@ -8,7 +8,7 @@ use std::{
 };
 
 use futures::future::{JoinAll, join_all};
-use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, header};
+use http::{Extensions, HeaderMap, HeaderName, HeaderValue, Request, Response, header};
 use parking_lot::Mutex;
 use pin_project_lite::pin_project;
 use tokio::sync::oneshot;
@@ -80,11 +80,12 @@ impl<S: Service<Request<B>, Response = Response<R>>, B, R> Service<Request<B>> f
 
     #[inline]
     fn call(&mut self, mut request: Request<B>) -> Self::Future {
-        let is_outermost = request.extensions().get::<Arrival>().is_none();
-        if is_outermost {
-            let arrival = Arrival::of(request.headers());
-            request.extensions_mut().insert(arrival);
-        }
+        let mut arrival = Arrival::of(request.headers(), request.extensions());
+        let outer = request.extensions_mut().remove::<Arrival>();
+        let outer = outer.filter(|outer| outer.call == arrival.call);
+        let is_outermost = outer.is_none();
+        arrival.lines.extend(outer.into_iter().flat_map(|outer| outer.lines));
+        request.extensions_mut().insert(arrival);
         CompanionFuture { inner: self.inner.call(request), is_outermost, judged: None }
     }
 }
@@ -133,13 +134,34 @@ impl<F: Future> fmt::Debug for CompanionFuture<F> {
 
 /// On a request under a companion: the headers that it arrived with and that may be credentials.
 #[derive(Clone)]
-pub(crate) struct Arrival(Vec<(HeaderName, HeaderValue)>);
+pub(crate) struct Arrival {
+    lines: Vec<(HeaderName, HeaderValue)>,
+    call: Option<ClientCall>,
+}
+
+/// The service and the method that a generated gRPC client has marked its call with.
+type ClientCall = (&'static str, &'static str);
+
+fn client_call(_extensions: &Extensions) -> Option<ClientCall> {
+    #[cfg(feature = "grpc")]
+    return _extensions.get::<tonic::GrpcMethod<'static>>().map(|it| (it.service(), it.method()));
+    #[cfg(not(feature = "grpc"))]
+    None
+}
 
 impl Arrival {
     #[inline]
-    fn of(headers: &HeaderMap) -> Self {
+    fn of(headers: &HeaderMap, extensions: &Extensions) -> Self {
         let lines = headers.iter().filter(|(n, v)| v.is_sensitive() || !is_everyday(n.as_str()));
-        Self(lines.map(|(name, value)| (name.clone(), value.clone())).collect())
+        let lines = lines.map(|(name, value)| (name.clone(), value.clone())).collect();
+        Self { lines, call: client_call(extensions) }
+    }
+
+    /// What the companion saw of a gRPC call. A client's call that was made from a server's request
+    /// inherits that one's, but its reply does not go out through that companion.
+    #[cfg(feature = "grpc")]
+    pub(crate) fn of_call(extensions: &Extensions) -> Option<&Self> {
+        extensions.get::<Self>().filter(|arrival| arrival.call == client_call(extensions))
     }
 
     /// The lines that a layer has removed, changed or unmarked since.
@@ -148,7 +170,7 @@ impl Arrival {
         &'a self,
         headers: &'a HeaderMap,
     ) -> impl Iterator<Item = (&'a HeaderName, &'a HeaderValue)> {
-        self.0.iter().map(|(name, value)| (name, value)).filter(|(name, value)| {
+        self.lines.iter().map(|(name, value)| (name, value)).filter(|(name, value)| {
             let is_same =
                 |now: &HeaderValue| now == value && now.is_sensitive() >= value.is_sensitive();
             !headers.get_all(*name).iter().any(is_same)

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, Method, Request, Response, header, request::Parts};
 use tokio::time::timeout;
-use tonic::{GrpcMethod, Status, body::Body};
+use tonic::{Status, body::Body};
 
 use super::{
     load::GrpcLoad,
@@ -85,8 +85,9 @@ impl Grpc {
         let ttl = listed.ok_or(Reason::Method)?;
         let is_uncovered =
             |(name, value)| self.credentials.counts(name, value) && !self.metadata.contains(name);
-        let mut hidden =
-            arrival(request).into_iter().flat_map(|a| a.missing_from(&request.headers));
+        let mut hidden = Arrival::of_call(&request.extensions)
+            .into_iter()
+            .flat_map(|a| a.missing_from(&request.headers));
         if self.predicates.decline(request) {
             return Err(Reason::Declined);
         } else if request.headers.iter().any(is_uncovered)
@@ -110,12 +111,6 @@ impl Grpc {
             .for_each(|name| put_header(&mut key, metadata, name));
         Bytes::copy_from_slice(&key)
     }
-}
-
-/// What the companion saw. A generated client marks its calls: one of those may have been made
-/// from a server's request, but its reply does not go out that way.
-fn arrival(request: &Parts) -> Option<&Arrival> {
-    request.extensions.get().filter(|_| request.extensions.get::<GrpcMethod>().is_none())
 }
 
 /// A call of a method that is not cached may name what it has changed.
@@ -172,7 +167,7 @@ async fn call<S: HttpService<Body>>(
         Query { uri: parts.uri.clone(), metadata: parts.headers.clone(), body: data.clone() };
     query.metadata.remove(TIMEOUT);
     let tag = call_tag(parts.uri.path(), (!compressed).then_some(message));
-    let (approval, approver) = arrival(&parts).map(|_| Approval::new()).unzip();
+    let (approval, approver) = Arrival::of_call(&parts.extensions).map(|_| Approval::new()).unzip();
     let request = Request::from_parts(parts, Body::new(RequestBody::from(data.clone())));
     let load = GrpcLoad { service, request, tag, ttl, clock: group.clock, approval };
     if let Some(replay) = replay {

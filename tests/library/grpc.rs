@@ -264,3 +264,25 @@ async fn one_service_of_a_server_can_be_cached() {
     }
     assert_eq!(shop.ran().len(), 1);
 }
+
+/// The client calls the stack itself, with no socket between the two.
+#[tokio::test]
+async fn an_in_process_client_does_not_get_anothers_reply() {
+    let (cluster, shop) = (cluster_cache::Cluster::builder("n").build().unwrap(), Shop::new());
+    let cache =
+        ClusterCacheLayer::grpc(&cluster, "g").method(GET_PRODUCT, secs(60)).build().unwrap();
+    let log_in = |mut request: Request<()>| {
+        request.metadata_mut().remove("authorization");
+        Ok(request)
+    };
+    let stack = tower::ServiceBuilder::new()
+        .layer(cluster_cache::CompanionLayer::new())
+        .layer(tonic::service::InterceptorLayer::new(log_in))
+        .layer(cache)
+        .service(shop.on(0));
+    let (mut client, mut editions) = (CatalogClient::new(stack), Vec::new());
+    for lines in ["authorization: alice", "authorization: bob", "", ""] {
+        editions.push(client.get_product(lookup("a", lines)).await.unwrap().get_ref().edition);
+    }
+    assert_eq!(editions, [1, 2, 3, 3]);
+}
