@@ -71,6 +71,11 @@ pub trait Rules: Send + Sync + Sized + 'static {
         Vec::new()
     }
 
+    /// The tags that any entry for this request would have. Removing one of them ends its pause.
+    fn tags_of_request(&self, key: &[u8], _query: &Self::Query) -> Vec<Bytes> {
+        self.tags_of_key(key)
+    }
+
     /// The key of the large result that `key` is a slice of, if it is one. Slices have a share of
     /// memory to themselves, stay out of the shared store, and are paused with their whole.
     fn whole_of<'a>(&self, _key: &'a [u8]) -> Option<&'a [u8]> {

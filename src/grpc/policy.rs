@@ -9,7 +9,7 @@ use sha2::{Digest, Sha256};
 use tonic::Code;
 use tower_service::Service;
 
-use super::protocol::{only_message, pushback, status};
+use super::protocol::{Ending, only_message, status};
 use crate::{
     body::Content,
     codec::{Put, Reader, detach_headers, headers_weight},
@@ -38,6 +38,8 @@ pub struct Grpc {
 pub struct Head {
     pub(super) status: StatusCode,
     pub(super) metadata: Arc<HeaderMap>,
+    /// A status other than OK that came in the trailers.
+    pub(super) late: Option<Ending>,
     /// Only for the caller whose request ran.
     pub(super) extensions: Option<Arc<Extensions>>,
 }
@@ -75,22 +77,24 @@ impl Rules for Grpc {
 
     /// The status is a gRPC code.
     fn outage(&self, query: &Query, head: &Head) -> Option<Outage> {
-        let code = status(&head.metadata)
-            .or(head.status.is_server_error().then_some(Code::Unavailable))?;
-        let is_failing = matches!(
-            code,
-            Code::Unknown
-                | Code::DeadlineExceeded
-                | Code::ResourceExhausted
-                | Code::Internal
-                | Code::Unavailable
-        );
+        let unreached = Ending { code: Code::Unavailable, pushback: 0 };
+        let ending = Ending::of(&head.metadata).or(head.late);
+        let Ending { code, pushback } = ending
+            .or(head.status.is_server_error().then_some(unreached))
+            .filter(|it| it.is_outage())?;
         // Credentials are in the key, so all who call for it have the same.
-        let retry_after = pushback(&head.metadata).unwrap_or(0);
         let asks_for_pause = matches!(code, Code::ResourceExhausted | Code::Unavailable);
         let pause = if asks_for_pause { Pause::Anonymous } else { Pause::Nobody };
-        let outage = || Outage::new(code as u16, self.client(query), true);
-        is_failing.then(|| Outage { retry_after, pause, ..outage() })
+        Some(Outage {
+            retry_after: pushback,
+            pause,
+            ..Outage::new(code as u16, self.client(query), true)
+        })
+    }
+
+    fn tags_of_request(&self, _: &[u8], query: &Query) -> Vec<Bytes> {
+        let message = only_message(&query.body).filter(|(_, is_compressed)| !is_compressed);
+        vec![call_tag(query.uri.path(), message.map(|(message, _)| message))]
     }
 
     fn for_others(&self, head: &Head) -> Head {
@@ -108,7 +112,10 @@ impl Rules for Grpc {
         }
         let metadata = detach_headers(&head.metadata);
         let weight = size_of::<HeaderMap>() + headers_weight(&metadata);
-        Some((Head { status: head.status, metadata: metadata.into(), extensions: None }, weight))
+        Some((
+            Head { status: head.status, metadata: metadata.into(), late: None, extensions: None },
+            weight,
+        ))
     }
 
     fn encode_query(&self, query: &Query) -> Bytes {
@@ -133,6 +140,10 @@ impl Rules for Grpc {
         let mut out = FORMAT.to_vec();
         out.put_u16(head.status.as_u16());
         out.put_headers(&head.metadata);
+        if let Some(Ending { code, pushback }) = head.late {
+            out.put_u8(code as u8);
+            out.put_u32(pushback);
+        }
         Ok(out.into())
     }
 
@@ -140,7 +151,9 @@ impl Rules for Grpc {
         let mut input = Reader(bytes);
         input.expect(&FORMAT)?;
         let status = StatusCode::from_u16(input.u16()?)?;
-        Ok(Head { status, metadata: input.headers()?.into(), extensions: None })
+        let (metadata, late) = (input.headers()?.into(), input.u8().ok().zip(input.u32().ok()));
+        let late = late.map(|(code, pushback)| Ending { code: i32::from(code).into(), pushback });
+        Ok(Head { status, metadata, late, extensions: None })
     }
 }
 
@@ -203,6 +216,11 @@ mod tests {
         let bytes = unhex(&format!("4701 00c8 {metadata}"));
         let head = policy.decode_head(bytes.clone().into(), Tick::ZERO).unwrap();
         assert_eq!((head.status, &*head.metadata), (StatusCode::OK, &headers("a: 1")));
+        assert_eq!(policy.encode_head(&head, Tick::ZERO).unwrap(), bytes);
+
+        let bytes = unhex(&format!("4701 00c8 {metadata} 0e 00000005"));
+        let head = policy.decode_head(bytes.clone().into(), Tick::ZERO).unwrap();
+        assert_eq!(head.late, Some(Ending { code: Code::Unavailable, pushback: 5 }));
         assert_eq!(policy.encode_head(&head, Tick::ZERO).unwrap(), bytes);
 
         let bytes = unhex(&format!("4701 00000004 2f612f62 {metadata} 00000001 78"));

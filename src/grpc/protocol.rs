@@ -18,8 +18,32 @@ pub(super) fn status(metadata: &HeaderMap) -> Option<Code> {
     metadata.get("grpc-status").map(|code| Code::from_bytes(code.as_bytes()))
 }
 
+/// How a call ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Ending {
+    pub(super) code: Code,
+    /// In seconds, or zero.
+    pub(super) pushback: u32,
+}
+
+impl Ending {
+    /// From the trailers, or from the headers of a reply that has nothing else.
+    pub(super) fn of(metadata: &HeaderMap) -> Option<Self> {
+        Some(Self { code: status(metadata)?, pushback: pushback(metadata).unwrap_or(0) })
+    }
+
+    /// Whether the service is failing. Any other status is its answer to the call.
+    pub(super) fn is_outage(self) -> bool {
+        use Code::*;
+        matches!(
+            self.code,
+            Unknown | DeadlineExceeded | ResourceExhausted | Internal | Unavailable | DataLoss
+        )
+    }
+}
+
 /// The seconds that a server asks its client to wait, rounded up.
-pub(super) fn pushback(metadata: &HeaderMap) -> Option<u32> {
+fn pushback(metadata: &HeaderMap) -> Option<u32> {
     let millis: u32 = metadata.get(PUSHBACK)?.to_str().ok()?.parse().ok()?;
     Some(millis.div_ceil(1000))
 }

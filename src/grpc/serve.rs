@@ -201,7 +201,7 @@ async fn call<S: HttpService<Body>>(
 }
 
 fn reply<B>(answer: Answer<Head>) -> Response<ResponseBody<B>> {
-    let Head { status, metadata, extensions } = answer.item.head;
+    let Head { status, metadata, extensions, .. } = answer.item.head;
     let mut response = Response::new(ResponseBody::cached(answer.body));
     (*response.status_mut(), *response.headers_mut()) = (status, Arc::unwrap_or_clone(metadata));
     *response.extensions_mut() = extensions.map(Arc::unwrap_or_clone).unwrap_or_default();

@@ -41,6 +41,8 @@ mod scale;
 mod security;
 mod service;
 mod shield;
+#[cfg(feature = "grpc")]
+mod shield_table;
 mod slices;
 mod soft_removal;
 mod transports;

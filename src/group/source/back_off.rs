@@ -3,7 +3,7 @@
 //! A key's owner makes its loads, so what the owner remembers here holds for the whole fleet.
 
 use std::{
-    collections::{HashMap, HashSet},
+    collections::{BTreeSet, HashMap, HashSet},
     sync::atomic::{AtomicI64, Ordering::SeqCst},
     time::Duration,
 };
@@ -18,6 +18,8 @@ use crate::{
 
 const MAX_RESTRICTIONS: usize = 65_536;
 const MAX_PER_KEY: usize = 64;
+/// How much of a paused key is kept. A longer prefix ends the pauses of all keys that share this much.
+const KEY_START: usize = 256;
 const SWEEP_EVERY: Duration = Duration::from_secs(1);
 
 /// Clients with credentials that must fail within one interval before everyone backs off. One
@@ -108,6 +110,8 @@ struct Table {
     keys: ByHash<Restrictions>,
     /// The paused keys, by the hashes of the tags that follow from them. A URL is removed by those.
     tagged: ByHash<HashSet<u64>>,
+    /// The same, by how they start.
+    by_start: BTreeSet<(Vec<u8>, u64)>,
     /// An upper bound, which each sweep makes exact.
     restrictions: usize,
     swept: Option<Tick>,
@@ -184,23 +188,38 @@ impl BackOffs {
             |restrictions: &Restrictions| restrictions.general.iter().filter(is_anothers).count();
         let others = self.table.lock().keys.get(&key).map_or(0, count);
         let client = (!is_anonymous && others + 1 < CLIENTS_TO_AGREE).then_some(client);
-        self.add(key, &[], Kind::Failed { variant, client }, self.interval, now)
+        self.add(key, Kind::Failed { variant, client }, self.interval, now, |_| {})
     }
 
     /// Notes the pause that `outage` asks for, if any. False if there was no room.
     pub(crate) fn note_outage(
         &self,
         key: u64,
+        key_bytes: &[u8],
         tags: impl FnOnce() -> Hashes,
         outage: Outage,
         now: Tick,
     ) -> bool {
-        let asked = Duration::from_secs(outage.retry_after.into());
-        outage.pause == Pause::Nobody
-            || self.add(key, &tags(), Kind::Asked(outage), asked.min(self.max_retry_after), now)
+        let length = Duration::from_secs(outage.retry_after.into()).min(self.max_retry_after);
+        if outage.pause == Pause::Nobody || length.is_zero() {
+            return true;
+        }
+        let tags = tags();
+        self.add(key, Kind::Asked(outage), length, now, |table| {
+            tags.iter().for_each(|&tag| _ = table.tagged.entry(tag).or_default().insert(key));
+            table.by_start.insert((start_of(key_bytes).into(), key));
+        })
     }
 
-    fn add(&self, key: u64, tags: &[u64], kind: Kind, length: Duration, now: Tick) -> bool {
+    /// `index` is called if there is room.
+    fn add(
+        &self,
+        key: u64,
+        kind: Kind,
+        length: Duration,
+        now: Tick,
+        index: impl FnOnce(&mut Table),
+    ) -> bool {
         if length.is_zero() {
             return true;
         }
@@ -215,7 +234,7 @@ impl BackOffs {
         let restrictions = table.keys.entry(key).or_default();
         let (before, has_room) = (restrictions.len(), restrictions.add(restriction, now));
         table.restrictions = (table.restrictions + restrictions.len()).saturating_sub(before);
-        tags.iter().for_each(|&tag| _ = table.tagged.entry(tag).or_default().insert(key));
+        index(table);
         self.all_end.fetch_max(restriction.until.offset_from(Tick::ZERO), SeqCst);
         has_room
     }
@@ -234,9 +253,24 @@ impl BackOffs {
         }
     }
 
+    pub(crate) fn remove_prefix(&self, prefix: &[u8]) {
+        let (prefix, table) = (start_of(prefix), &mut *self.table.lock());
+        let paused = table.by_start.range((prefix.to_vec(), 0)..);
+        let paused: Vec<_> =
+            paused.take_while(|(start, _)| start.starts_with(prefix)).cloned().collect();
+        for pause in paused {
+            table.keys.remove(&pause.1);
+            table.by_start.remove(&pause);
+        }
+    }
+
     pub(crate) fn clear(&self) {
         *self.table.lock() = Table::default();
     }
+}
+
+fn start_of(key: &[u8]) -> &[u8] {
+    &key[..key.len().min(KEY_START)]
 }
 
 impl Table {
@@ -250,6 +284,7 @@ impl Table {
             keys.retain(|key| self.keys.contains_key(key));
             !keys.is_empty()
         });
+        self.by_start.retain(|(_, key)| self.keys.contains_key(key));
         self.keys.shrink_to(self.keys.len() * 2);
         (self.restrictions, self.swept) =
             (self.keys.values().map(Restrictions::len).sum(), Some(now));
@@ -313,7 +348,7 @@ mod tests {
             (asked(true, Pause::Nobody), visitor(1), None),
         ] {
             let back_offs = back_offs();
-            back_offs.note_outage(7, Hashes::new, outage, at(0));
+            back_offs.note_outage(7, b"key", Hashes::new, outage, at(0));
             assert_eq!(back_offs.find(7, at(50_500), || caller), expected, "{outage:?} {caller:?}");
             assert_eq!(back_offs.find(7, at(60_000), || caller), None);
         }

@@ -175,12 +175,19 @@ impl Gate {
         outage: Outage,
         relayed: bool,
     ) {
-        let Applicant { group, key, .. } = *applicant;
+        let Applicant { group, key, query, .. } = *applicant;
         let key = applicant.whole().filter(|_| !relayed).unwrap_or(&key.bytes);
-        let tags =
-            || group.policy.tags_of_key(key).iter().map(|tag| group.hash(&tag[..])).collect();
+        let tags = || {
+            group
+                .policy
+                .tags_of_request(key, query)
+                .iter()
+                .map(|tag| group.hash(&tag[..]))
+                .collect()
+        };
         self.count_if_full(self.back_offs.note_outage(
             group.hash(key),
+            key,
             tags,
             outage,
             group.clock.now(),
@@ -200,7 +207,7 @@ impl Gate {
                 Target::Key(key) => self.back_offs.remove(|| hashing.of(&key[..])),
                 Target::Tag(tag) => self.back_offs.remove_tagged(|| hashing.of(&tag[..])),
                 Target::All => self.back_offs.clear(),
-                Target::Prefix(_) => {}
+                Target::Prefix(prefix) => self.back_offs.remove_prefix(prefix),
             }
         }
     }
