@@ -309,9 +309,11 @@ async fn miss<M: Methods<B>, S: HttpService<B>, B: Send + 'static>(
             let facts = Facts { range: query.facts.range && large.is_none(), ..query.facts };
             let mut response = respond::answer(Asked { facts: &facts, ..asked }, answer, now);
             for_outer.into_iter().for_each(|more| response.extensions_mut().extend(more));
+            let is_approved =
+                approver.as_ref().filter(|_| large.is_some()).and_then(Approver::watch);
             hold(approver, &mut response);
             if let Some((resender, head)) = large {
-                return Box::pin(slices::complete(resender, head, response)).await;
+                return Box::pin(slices::complete(resender, head, is_approved, response)).await;
             }
             response
         }

@@ -437,3 +437,25 @@ async fn a_load_lends_its_turn_to_the_slices_that_it_reads() {
     let reply = Reply::read(site.oneshot(request("/page", "")).await.unwrap()).await;
     assert!(reply.body == Some(file.bytes()), "{}", reply.status);
 }
+
+#[tokio::test(start_paused = true)]
+async fn slices_are_only_stored_if_the_companion_approves_their_head() {
+    for (added, entries) in [("set-cookie: user=1", 0), ("", 22)] {
+        let (file, cluster) = (File::new(LENGTH), Cluster::builder("n").build().unwrap());
+        let cache = ClusterCacheLayer::http(&cluster, "g").slices().max_entry_size(SLICE);
+        let (cache, served) = (cache.build().unwrap(), file.clone());
+        let site = cache.layer(tower::service_fn(move |request: Request<Body>| {
+            std::future::ready(Ok::<_, Infallible>(served.serve(request.headers())))
+        }));
+        let site = ServiceExt::<Request<Body>>::map_response(site, move |mut response| {
+            response.headers_mut().extend(headers(added));
+            response
+        });
+        let site = cluster_cache::CompanionLayer::new().layer(site);
+        for _ in 0..2 {
+            let response = site.clone().oneshot(request::<Body>("/film", "")).await.unwrap();
+            assert!(Reply::read(response).await.body == Some(file.bytes()));
+        }
+        assert_eq!(cache.stats().main.items, entries, "{added}");
+    }
+}

@@ -1,7 +1,13 @@
 //! The companion layer's approval of a result. It sees the response leave the service, after the
 //! layers outside the cache may have made it personal.
 
-use std::time::Duration;
+use std::{
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+    time::Duration,
+};
 
 use tokio::{sync::oneshot, time::timeout};
 
@@ -19,12 +25,12 @@ pub(crate) struct Approval(oneshot::Receiver<(Ruling, Receipt)>);
 
 /// The caller's end. If it is dropped, nothing is known, so nothing is shared.
 #[derive(Debug)]
-pub(crate) struct Approver(oneshot::Sender<(Ruling, Receipt)>);
+pub(crate) struct Approver(oneshot::Sender<(Ruling, Receipt)>, OnceLock<Arc<AtomicBool>>);
 
 impl Approval {
     pub(crate) fn new() -> (Self, Approver) {
         let (sender, receiver) = oneshot::channel();
-        (Self(receiver), Approver(sender))
+        (Self(receiver), Approver(sender, OnceLock::new()))
     }
 
     /// For use while the load runs, when there is nothing to rule on yet.
@@ -46,8 +52,14 @@ impl Approver {
         !self.0.is_closed()
     }
 
+    /// A flag that is set if the result is approved. `None` if it needs no approval.
+    pub(crate) fn watch(&self) -> Option<Arc<AtomicBool>> {
+        self.is_awaited().then(|| self.1.get_or_init(Arc::default).clone())
+    }
+
     /// The receiver resolves once the flight has acted on it.
     pub(crate) fn rule(self, ruling: Ruling) -> oneshot::Receiver<()> {
+        self.1.get().inspect(|is_approved| is_approved.store(ruling.is_ok(), SeqCst));
         let (receipt, acted) = oneshot::channel();
         let _flight_is_gone = self.0.send((ruling, receipt));
         acted

@@ -1,6 +1,13 @@
 //! Getting one slice: from memory, from its owner, or with a range request.
 
-use std::{marker::PhantomData, time::Duration};
+use std::{
+    marker::PhantomData,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+    time::Duration,
+};
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, StatusCode, header, response};
@@ -68,6 +75,8 @@ impl From<Unanswered<Unavailable>> for Unavailable {
 pub(super) struct Object<M: Send + Sync + 'static, S, B> {
     pub(super) resender: Resender<M, S>,
     pub(super) head: Item<Head>,
+    /// Present if the companion has to approve the head. Until it has, no slice is stored.
+    pub(super) is_approved: Option<Arc<AtomicBool>>,
     pub(super) slices: Slices,
     pub(super) body: PhantomData<fn(B)>,
 }
@@ -77,6 +86,7 @@ impl<M: Send + Sync + 'static, S: Clone, B> Clone for Object<M, S, B> {
         Self {
             resender: self.resender.clone(),
             head: self.head.clone(),
+            is_approved: self.is_approved.clone(),
             slices: self.slices,
             body: PhantomData,
         }
@@ -231,7 +241,8 @@ impl<M: Methods<B>, S: HttpService<B>, B: Send + 'static> Load<Http<M>> for Slic
         if body.error().is_some() {
             Err(object.bad_gateway())
         } else {
-            Ok(object.entry(body, share, timing))
+            let is_approved = object.is_approved.as_ref().is_none_or(|it| it.load(SeqCst));
+            Ok(object.entry(body, if is_approved { share } else { Share::Caller }, timing))
         }
     }
 

@@ -1,6 +1,9 @@
 //! Answering a request whose response is too large for one entry.
 
-use std::marker::PhantomData;
+use std::{
+    marker::PhantomData,
+    sync::{Arc, atomic::AtomicBool},
+};
 
 use http::{Method, Response, StatusCode, header};
 
@@ -31,6 +34,7 @@ use crate::{
 pub(in crate::http) async fn complete<M, S, B>(
     resender: Resender<M, S>,
     head: Item<Head>,
+    is_approved: Option<Arc<AtomicBool>>,
     mut response: Response<Payload>,
 ) -> Reply<S, B>
 where
@@ -61,7 +65,8 @@ where
         || is_signed(&query.headers)
         || query.facts.directives.no_store
         || group.policy.slices.as_ref().is_none_or(|unsliceable| unsliceable.contains(&slices)));
-    let object = Object { resender: resender.clone(), head, slices, body: PhantomData };
+    let object =
+        Object { resender: resender.clone(), head, is_approved, slices, body: PhantomData };
     let started = match pieces.filter(|_| can_load) {
         Some(pieces) => Download::start(object, pieces).await,
         None => Err(Unavailable::Refused),
