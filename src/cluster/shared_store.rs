@@ -88,6 +88,9 @@ pub(crate) struct SharedHit {
 /// The right to store a load's result, unless a removal has overtaken it. Dropping it tells the
 /// other nodes that there is nothing to wait for.
 pub(crate) trait StorePermit: Send + Sync {
+    /// Lets other nodes load once `released` resolves. This load may still store its result.
+    fn unlock_when(&mut self, released: BoxFuture<'static, ()>);
+
     fn keep(self: Box<Self>, entry: SharedWrite);
 
     /// The load showed that what is stored is out of date, and gave nothing to store instead.

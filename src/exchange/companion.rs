@@ -139,12 +139,14 @@ pub(crate) struct Arrival {
     call: Option<ClientCall>,
 }
 
-/// The service and the method that a generated gRPC client has marked its call with.
-type ClientCall = (&'static str, &'static str);
+/// Hashes of the service and the method that a generated gRPC client has marked its call with.
+type ClientCall = [u32; 2];
 
 fn client_call(_extensions: &Extensions) -> Option<ClientCall> {
     #[cfg(feature = "grpc")]
-    return _extensions.get::<tonic::GrpcMethod<'static>>().map(|it| (it.service(), it.method()));
+    return _extensions
+        .get::<tonic::GrpcMethod<'static>>()
+        .map(|it| [it.service(), it.method()].map(|name| crc32fast::hash(name.as_bytes())));
     #[cfg(not(feature = "grpc"))]
     None
 }

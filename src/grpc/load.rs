@@ -16,7 +16,7 @@ use crate::{
     body::{Payload, SMALL_BODY},
     codec::headers_fit,
     entry::{Answer, Item, Share},
-    error::{BoxError, Fault},
+    error::Fault,
     exchange::{CacheOptions, CacheTags, DoNotCache, HttpService},
     group::{Approval, Load, Stale},
     limits,
@@ -30,10 +30,7 @@ const STATUS_WAIT: Duration = Duration::from_millis(250);
 
 /// Reads a reply as far as its trailers, if it is a failure or a small message. A server may send its
 /// headers long before it knows how the call ends.
-async fn with_status(
-    body: impl http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
-) -> Payload {
-    let mut body = Payload::stream(body, None);
+async fn with_status(mut body: Payload) -> Payload {
     body.gather(0).await;
     let _still_open = timeout(STATUS_WAIT, body.gather(SMALL_BODY)).await;
     body
@@ -60,7 +57,11 @@ impl<S: HttpService<Body>> Load<Grpc> for GrpcLoad<S> {
         let (parts, body) = self.service.oneshot(self.request).await?.into_parts();
         // A status in the head makes it a trailers-only reply.
         let early = Ending::of(&parts.headers);
-        let body = if early.is_some() { Payload::empty() } else { with_status(body).await };
+        let body = if early.is_some() {
+            Payload::empty()
+        } else {
+            with_status(Payload::stream(body, None)).await
+        };
         let trailers =
             if let Payload::Whole(whole) = &body { whole.trailers.as_deref() } else { None };
         let late = trailers.and_then(Ending::of).filter(|ending| ending.code != Code::Ok);

@@ -82,7 +82,12 @@ impl Bus {
         let (commands, messages) =
             self.within(CONNECT_TIMEOUTS, BackgroundError::Redis, opening).await?;
         self.within(1, BackgroundError::Subscription, commands.subscribe(&client.channel)).await?;
-        let connection = Arc::new(Connection { commands, generation, broken: Default::default() });
+        let connection = Arc::new(Connection {
+            commands,
+            generation,
+            broken: Default::default(),
+            bulk_replies: 0.into(),
+        });
         // Reads stay away until a whole heartbeat has passed in time, so a slow Redis costs them
         // one timeout and not one after each reconnection.
         self.beat(&connection).await?;

@@ -1,6 +1,9 @@
 //! What all of a node's groups share: the connection of the moment, and who else writes.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{
+    collections::VecDeque,
+    sync::{Arc, atomic::AtomicU64},
+};
 
 use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
@@ -18,6 +21,8 @@ pub(super) struct Connection {
     pub(super) commands: Box<dyn Commands>,
     pub(super) generation: u64,
     pub(super) broken: CancellationToken,
+    /// How many bulky operations have been answered.
+    pub(super) bulk_replies: AtomicU64,
 }
 
 pub(super) struct Client {

@@ -26,6 +26,8 @@ type Address = (String, u16);
 
 struct Sockets {
     commands: Target,
+    /// For entries, so that no removal or heartbeat queues behind them.
+    bulk: Target,
     subscription: PubSubSink,
     /// The Sentinel that named the master, the master's name, and the master.
     sentinel: Option<(MultiplexedConnection, String, Address)>,
@@ -39,8 +41,9 @@ enum Target {
 impl Commands for Sockets {
     fn run<'a>(&'a self, call: &'a Call<'a>) -> BoxFuture<'a, RedisResult<Value>> {
         Box::pin(async move {
+            let target = if call.operation.is_bulky() { &self.bulk } else { &self.commands };
             let call = invocation(call);
-            match &self.commands {
+            match target {
                 Target::Single(connection) => call.invoke_async(&mut connection.clone()).await,
                 Target::Cluster(connection) => call.invoke_async(&mut connection.clone()).await,
             }
@@ -75,6 +78,7 @@ fn invocation(
         Operation::Sync { .. } => "sync",
         Operation::Fetch { .. } => "fetch",
         Operation::Renew { .. } => "renew",
+        Operation::Unlock { .. } => "unlock",
         Operation::Finish { .. } => "finish",
         Operation::Write { .. } => "write",
         Operation::Tidy { .. } => "tidy",
@@ -88,7 +92,9 @@ fn invocation(
             call.arg(key).arg(lock.unwrap_or_default()).arg(unless_newer);
             call.arg(&variant.name[..]).arg(u8::from(variant.is_guess));
         }
-        Operation::Renew { key, lock } => _ = call.arg(key).arg(lock),
+        Operation::Renew { key, lock } | Operation::Unlock { key, lock } => {
+            _ = call.arg(key).arg(lock)
+        }
         Operation::Finish { key, lock, start, result } => {
             call.arg(key).arg(lock.unwrap_or("none")).arg(&start.epoch[..]).arg(start.number);
             match result {
@@ -119,7 +125,9 @@ fn declare(call: &mut ScriptInvocation<'_>, state: &str, operation: &Operation<'
     declare(&["", "l"], &[]);
     let stored = match operation {
         Operation::Sync { .. } | Operation::Tidy { .. } => None,
-        Operation::Fetch { key, .. } | Operation::Renew { key, .. } => {
+        Operation::Fetch { key, .. }
+        | Operation::Renew { key, .. }
+        | Operation::Unlock { key, .. } => {
             return declare(&["e", "k"], key);
         }
         Operation::Finish { key, result, .. } => {
@@ -178,12 +186,13 @@ impl Redis {
         }
         let server = self.client(self.info(&address, self.login())?)?;
         let (subscription, messages) = server.get_async_pubsub().await?.split();
-        let commands = match self.topology {
-            Topology::Cluster => Target::Cluster(self.cluster(&address).await?),
-            _ => Target::Single(commands(&server).await?),
+        let target = async || match self.topology {
+            Topology::Cluster => self.cluster(&address).await.map(Target::Cluster),
+            _ => commands(&server).await.map(Target::Single),
         };
+        let (commands, bulk) = tokio::try_join!(target(), target())?;
         let messages = messages.map(|message| Bytes::copy_from_slice(message.get_payload_bytes()));
-        Ok((Box::new(Sockets { commands, subscription, sentinel }), messages.boxed()))
+        Ok((Box::new(Sockets { commands, bulk, subscription, sentinel }), messages.boxed()))
     }
 
     fn login(&self) -> RedisConnectionInfo {

@@ -10,7 +10,7 @@ use std::{
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use redis::FromRedisValue;
+use redis::{FromRedisValue, RedisResult};
 use tokio::time::{sleep, timeout};
 
 use super::{
@@ -32,6 +32,39 @@ struct Seen {
     millis: u64,
     sent: Tick,
     received: Tick,
+}
+
+/// The timeouts that a bulky operation may spend behind others that are being answered.
+pub(super) const BULK_TIMEOUTS: u32 = 10;
+
+enum Late {
+    /// Redis has answered nothing for a whole timeout.
+    Silent,
+    /// Redis is well, and busy with the operations before this one.
+    Queued,
+}
+
+async fn in_time(
+    connection: &Connection,
+    call: &Call<'_>,
+    limit: Duration,
+) -> Result<RedisResult<redis::Value>, Late> {
+    let (mut reply, replies) = (connection.commands.run(call), &connection.bulk_replies);
+    if !call.operation.is_bulky() {
+        return timeout(limit, reply).await.map_err(|_| Late::Silent);
+    }
+    for _ in 0..BULK_TIMEOUTS {
+        let before = replies.load(SeqCst);
+        match timeout(limit, &mut reply).await {
+            Ok(reply) => {
+                replies.fetch_add(1, SeqCst);
+                return Ok(reply);
+            }
+            Err(_) if replies.load(SeqCst) == before => return Err(Late::Silent),
+            Err(_) => {}
+        }
+    }
+    Err(Late::Queued)
 }
 
 pub(super) struct Partition {
@@ -71,10 +104,11 @@ impl Partition {
             if settings.read_only { String::new() } else { format!("{:016x}", random::id()) };
         let call = Call { partition: &self.name, seen: self.seen(), spare_epoch, operation };
         let sent = node.clock.now();
-        let reply = timeout(settings.timeout, connection.commands.run(&call));
+        let reply = in_time(connection, &call, settings.timeout);
         let reply = match connection.broken.run_until_cancelled(reply).await {
             None => return Err("the connection broke".into()),
-            Some(Err(_)) => Err("it did not answer in time".into()),
+            Some(Err(Late::Queued)) => return Err("it has too many entries to send".into()),
+            Some(Err(Late::Silent)) => Err("it did not answer in time".into()),
             Some(Ok(Err(error))) => Err(error.to_string()),
             Some(Ok(Ok(value))) => {
                 redis::from_redis_value(value).map_err(|error| error.to_string())

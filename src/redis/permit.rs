@@ -1,8 +1,9 @@
 //! A node's turn to load a key.
 
-use std::time::Duration;
+use std::{pin::pin, time::Duration};
 
-use tokio::{sync::oneshot, time::timeout};
+use futures::{FutureExt, future::BoxFuture};
+use tokio::{sync::oneshot, time::sleep};
 
 use super::{
     follower::Watching,
@@ -26,16 +27,25 @@ pub(super) fn holder(token: &[u8]) -> Option<u64> {
     u64::from_str_radix(str::from_utf8(token).ok()?.split_once(':')?.0, 16).ok()
 }
 
-/// How the load ended: with an entry to keep, or with none.
-struct LoadPermit(oneshot::Sender<Option<SharedWrite>>);
+type Released = BoxFuture<'static, ()>;
+
+struct LoadPermit {
+    /// How the load ended: with an entry to keep, or with none.
+    ending: oneshot::Sender<Option<SharedWrite>>,
+    released: Option<oneshot::Sender<Released>>,
+}
 
 impl StorePermit for LoadPermit {
+    fn unlock_when(&mut self, released: Released) {
+        let _unheard = self.released.take().map(|sender| sender.send(released));
+    }
+
     fn keep(self: Box<Self>, entry: SharedWrite) {
-        let _unheard = self.0.send(Some(entry));
+        let _unheard = self.ending.send(Some(entry));
     }
 
     fn discard(self: Box<Self>) {
-        let _unheard = self.0.send(None);
+        let _unheard = self.ending.send(None);
     }
 }
 
@@ -47,11 +57,15 @@ pub(super) fn begin(
     start: LogPosition,
 ) -> Box<dyn StorePermit> {
     let (client, (turn, ending)) = (load.follower.partition.client.clone(), oneshot::channel());
+    let (released, told) = oneshot::channel::<Released>();
     if !client.settings.read_only {
-        let holding = hold(load, lock, start, ending);
+        let holding = hold(load, lock, start, ending, async {
+            told.await.ok()?.await;
+            Some(())
+        });
         client.node.tasks.spawn(async move { holding.await.unwrap_or_default() });
     }
-    Box::new(LoadPermit(turn))
+    Box::new(LoadPermit { ending: turn, released: Some(released) })
 }
 
 async fn hold(
@@ -59,13 +73,20 @@ async fn hold(
     lock: Option<String>,
     start: LogPosition,
     mut ending: oneshot::Receiver<Option<SharedWrite>>,
+    released: impl Future<Output = Option<()>>,
 ) -> Result<(), String> {
-    let (partition, key, lock) = (&load.follower.partition, load.key(), lock.as_deref());
+    let (partition, key, mut lock) = (&load.follower.partition, load.key(), lock.as_deref());
+    let mut released = pin!(released.fuse());
     let ending = loop {
-        if let Ok(ending) = timeout(RENEW_EVERY, &mut ending).await {
-            break ending;
-        } else if let (Some(lock), Ok(connection)) = (lock, partition.client.connection().await) {
-            let _lost = partition.run::<i64>(&connection, Operation::Renew { key, lock }).await;
+        let operation = tokio::select! {
+            biased;
+            ending = &mut ending => break ending,
+            Some(()) = &mut released => lock.take().map(|lock| Operation::Unlock { key, lock }),
+            () = sleep(RENEW_EVERY) => lock.map(|lock| Operation::Renew { key, lock }),
+        };
+        if let (Some(operation), Ok(connection)) = (operation, partition.client.connection().await)
+        {
+            let _lost = partition.run::<i64>(&connection, operation).await;
         }
     };
     let (result, tags) = match &ending {

@@ -45,6 +45,10 @@ pub(crate) enum Operation<'a> {
         key: &'a [u8],
         lock: &'a str,
     },
+    Unlock {
+        key: &'a [u8],
+        lock: &'a str,
+    },
     /// Ends a load, which counts for nothing if an event after `start` matches it.
     Finish {
         key: &'a [u8],
@@ -63,6 +67,20 @@ pub(crate) enum Operation<'a> {
     Tidy {
         from_the_start: bool,
     },
+}
+
+/// A larger value is not sent over the connection that removals use.
+pub(super) const SMALL_VALUE: usize = 64 << 10;
+
+impl Operation<'_> {
+    /// Whether it may carry a large entry, either way.
+    pub(super) fn is_bulky(&self) -> bool {
+        match self {
+            Self::Fetch { .. } | Self::Finish { result: Loaded::Keep(_), .. } => true,
+            Self::Write { value: Some(value), .. } => value.bytes.len() > SMALL_VALUE,
+            _ => false,
+        }
+    }
 }
 
 #[derive(Debug)]

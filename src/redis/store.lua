@@ -139,6 +139,33 @@ local function outlast(name, ends, is_new)
   end
 end
 
+-- The tags in a variant's metadata.
+local function tags_of(key, variant)
+  local ok, meta = pcall(cmsgpack.unpack, redis.pcall('HGET', prefix .. 'e' .. key, 'm' .. variant))
+  local tags = {}
+  for i = 6, ok and type(meta) == 'table' and #meta or 0 do
+    if type(meta[i]) == 'string' then tags[meta[i]] = true end
+  end
+  return tags
+end
+
+-- Deletes a variant, and takes it out of its tags' indexes.
+local unindexed = 0
+local function drop_variant(key, variant)
+  for tag in pairs(tags_of(key, variant)) do
+    unindexed = unindexed + 1
+    redis.pcall('ZREM', prefix .. 't' .. tag, member(key, variant))
+  end
+  redis.pcall('HDEL', prefix .. 'e' .. key, 'm' .. variant, 'b' .. variant)
+end
+
+local function drop_entry(key)
+  for _, field in ipairs(redis.pcall('HKEYS', prefix .. 'e' .. key)) do
+    if starts(field, 'm') then drop_variant(key, field:sub(2)) end
+  end
+  redis.call('UNLINK', prefix .. 'e' .. key)
+end
+
 local function drop_oldest_variant(key, name)
   local oldest, oldest_base
   for _, field in ipairs(redis.call('HKEYS', name)) do
@@ -148,7 +175,7 @@ local function drop_oldest_variant(key, name)
       if not oldest or base < oldest_base then oldest, oldest_base = field:sub(2), base end
     end
   end
-  if oldest then redis.call('HDEL', name, 'm' .. oldest, 'b' .. oldest) end
+  if oldest then drop_variant(key, oldest) end
 end
 
 -- The arguments from `at` on are a variant, an entry, its base, its end and its tags.
@@ -156,12 +183,12 @@ local function store(key, at)
   local variant, base, ends = ARGV[at], tonumber(ARGV[at + 2]), tonumber(ARGV[at + 3])
   local name = prefix .. 'e' .. key
   local meta = with_arguments({ FORMAT, epoch, number, base, ends }, at + 4)
+  drop_variant(key, variant)
   local size = redis.pcall('HLEN', name)
   local is_new = type(size) ~= 'number' or size == 0
-    or (size == 2 and redis.call('HEXISTS', name, 'm' .. variant) == 1)
   if is_new then
     redis.call('UNLINK', name)
-  elseif size >= 2 * MAX_VARIANTS and redis.call('HEXISTS', name, 'm' .. variant) == 0 then
+  elseif size >= 2 * MAX_VARIANTS then
     drop_oldest_variant(key, name)
   end
   redis.call('HSET', name, 'm' .. variant, cmsgpack.pack(meta), 'b' .. variant, ARGV[at + 1])
@@ -202,7 +229,8 @@ end
 
 local function remove(kind, bytes)
   if kind == KEY then
-    redis.call('UNLINK', prefix .. 'e' .. bytes, prefix .. 'k' .. bytes)
+    drop_entry(bytes)
+    redis.call('UNLINK', prefix .. 'k' .. bytes)
   elseif kind == TAG and bytes == ANY_HOSTED then
     if redis.call('HDEL', state, 's:' .. HOSTED) == 1 then remove(PREFIX, '') end
   elseif kind == TAG and is_wildcard(bytes) then
@@ -217,10 +245,12 @@ local function remove(kind, bytes)
     local members = redis.call('ZRANGE', prefix .. 't' .. bytes, 0, BATCH - 1)
     for _, packed in ipairs(members) do
       local key, at = struct.unpack('>I4c0', packed)
-      redis.pcall('HDEL', prefix .. 'e' .. key, 'm' .. packed:sub(at), 'b' .. packed:sub(at))
+      if unindexed > 20 * BATCH then break end
+      -- Earlier releases leave an entry in the indexes of tags that it no longer has.
+      if tags_of(key, packed:sub(at))[bytes] then drop_variant(key, packed:sub(at)) end
     end
     redis.call('UNLINK', prefix .. 't' .. bytes)
-    if #members == BATCH then note_untidy() end
+    if #members == BATCH or unindexed > 20 * BATCH then note_untidy() end
     -- The first release gave entries no tag for their path, so any of those may be the one.
     if is_path_tag(bytes) then redis.call('HSET', state, 'pathless', number) end
   else
@@ -301,6 +331,11 @@ function operations.renew()
   return holds(lock, ARGV[6]) and redis.call('PEXPIRE', lock, LOCK_MS) or 0
 end
 
+function operations.unlock()
+  local lock = prefix .. 'k' .. ARGV[5]
+  return holds(lock, ARGV[6]) and redis.call('DEL', lock) or 0
+end
+
 -- Ends a load: 'keep' stores its result, 'discard' deletes the old one, and 'pass' does neither.
 function operations.finish()
   local key, token, ending = ARGV[5], ARGV[6], ARGV[9]
@@ -309,7 +344,7 @@ function operations.finish()
     if ending == 'keep' then redis.call('DEL', lock) else redis.call('SET', lock, 'pass', 'PX', PASS_MS) end
   end
   if ending == 'pass' or overtaken(key, with_arguments({}, 14), ARGV[7], tonumber(ARGV[8])) then return 0 end
-  if ending == 'keep' then store(key, 10) else redis.call('UNLINK', prefix .. 'e' .. key) end
+  if ending == 'keep' then store(key, 10) else drop_entry(key) end
   return 1
 end
 
@@ -339,7 +374,7 @@ local function tidy_entry(name)
   local key, stored = name:sub(#prefix + 2), redis.pcall('HKEYS', name)
   for _, field in ipairs(stored) do
     if starts(field, 'm') and examine(key, field:sub(2), redis.call('HGET', name, field)) == false then
-      redis.call('HDEL', name, field, 'b' .. field:sub(2))
+      drop_variant(key, field:sub(2))
     end
   end
 end

@@ -14,9 +14,9 @@ use super::{
     client::{Client, Connection},
     event::Event,
     follower::{Followed, Follower},
-    partition::Partition,
+    partition::{BULK_TIMEOUTS, Partition},
     permit,
-    script::Operation,
+    script::{Operation, SMALL_VALUE},
     settings::Topology,
 };
 use crate::{
@@ -27,6 +27,7 @@ use crate::{
     },
     entry::{Effect, Target},
     stats::Limit,
+    time::Tick,
 };
 
 /// Names are escaped, so that none can close the hash tag, run into another, or act as a pattern.
@@ -125,6 +126,13 @@ impl RedisStore {
         try_join_all(to_each).await.map(drop)
     }
 
+    /// When Redis must no longer carry out a change that is sent now.
+    fn deadline_of(&self, change: &Change) -> Tick {
+        let is_bulky = change.value.as_ref().is_some_and(|it| it.entry.bytes.len() > SMALL_VALUE);
+        let limit = self.client.settings.timeout * if is_bulky { BULK_TIMEOUTS } else { 1 };
+        self.client.node.clock.now().plus(limit)
+    }
+
     async fn send_event(
         &self,
         connection: &Arc<Connection>,
@@ -133,12 +141,11 @@ impl RedisStore {
         change: &Change,
     ) -> Result<(), String> {
         follower.join(connection).await?;
-        let (partition, Client { settings, node, channel, .. }) =
-            (&follower.partition, &*self.client);
+        let (partition, channel) = (&follower.partition, &self.client.channel);
         let entry =
             change.value.as_ref().map(|value| value.entry.clone()).filter(|_| !change.by_ring);
         let write = Operation::Write {
-            deadline: partition.redis_time(node.clock.now().plus(settings.timeout)),
+            deadline: partition.redis_time(self.deadline_of(change)),
             channel,
             event,
             push: change.push && entry.as_ref().is_some_and(|entry| entry.bytes.len() <= MAX_PUSH),
@@ -226,8 +233,7 @@ impl SharedStore for RedisStore {
 
     fn write(&self, change: Change) -> BoxFuture<'_, Result<(), WriteError>> {
         Box::pin(async move {
-            let Client { settings, node, .. } = &*self.client;
-            if settings.read_only {
+            if self.client.settings.read_only {
                 return Err(WriteError::ReadOnly);
             }
             let sent = match self.client.connection().await {
@@ -237,8 +243,9 @@ impl SharedStore for RedisStore {
                         self.send(&connection, &change, false).await
                     };
                     sent.await.inspect_err(|_| {
-                        let in_transit_until = node.clock.now().plus(settings.timeout);
-                        self.followed.retries.lock().not_before = Some(in_transit_until);
+                        let retries = &mut *self.followed.retries.lock();
+                        retries.not_before =
+                            retries.not_before.max(Some(self.deadline_of(&change)));
                     })
                 }
                 Err(down) => Err(down),

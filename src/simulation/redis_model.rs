@@ -220,6 +220,10 @@ impl State {
                 let held = data.locks.get_mut(*key).filter(|(token, _)| token == lock);
                 int(held.map(|(_, ends)| *ends = now + LOCK_MILLIS).is_some())
             }
+            Operation::Unlock { key, lock } => {
+                let is_held = data.locks.get(*key).is_some_and(|(token, _)| token == lock);
+                int(is_held && data.locks.remove(*key).is_some())
+            }
             Operation::Finish { key, lock, start, result } => {
                 int(data.finish(key, *lock, start, result, now))
             }

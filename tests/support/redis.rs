@@ -86,6 +86,8 @@ pub enum Flow {
     Dropped,
     /// Only on connections that have subscribed.
     SubscriptionsDropped,
+    /// A connection waits once it has carried a mebibyte.
+    LargeWritesHeld,
 }
 
 pub struct Relay {
@@ -93,6 +95,8 @@ pub struct Relay {
     pub flow: watch::Sender<Flow>,
     /// How many connections have subscribed.
     pub subscriptions: Arc<AtomicUsize>,
+    /// How many have waited under [`Flow::LargeWritesHeld`].
+    pub held: Arc<AtomicUsize>,
     _task: AbortOnDropHandle<()>,
 }
 
@@ -105,17 +109,31 @@ impl Relay {
             flow.subscribe(),
             subscriptions.clone(),
         );
+        let held = Arc::<AtomicUsize>::default();
+        let holds = held.clone();
         let task = background(async move {
             let mut copies = JoinSet::new();
             while let Ok((client, _)) = socket.accept().await {
                 let Ok(server) = TcpStream::connect(("127.0.0.1", port)).await else { continue };
                 let ((from_client, to_client), (from_server, to_server)) =
                     (client.into_split(), server.into_split());
-                copies.spawn(copy(from_client, to_server, seen.clone(), Arc::default()));
-                copies.spawn(copy(from_server, to_client, seen.clone(), count.clone()));
+                copies.spawn(copy(
+                    from_client,
+                    to_server,
+                    seen.clone(),
+                    Arc::default(),
+                    holds.clone(),
+                ));
+                copies.spawn(copy(
+                    from_server,
+                    to_client,
+                    seen.clone(),
+                    count.clone(),
+                    holds.clone(),
+                ));
             }
         });
-        Self { url, flow, subscriptions, _task: task }
+        Self { url, flow, subscriptions, held, _task: task }
     }
 }
 
@@ -124,16 +142,22 @@ async fn copy(
     mut to: OwnedWriteHalf,
     mut flow: watch::Receiver<Flow>,
     subscriptions: Arc<AtomicUsize>,
+    held: Arc<AtomicUsize>,
 ) -> Option<()> {
-    let (mut buffer, mut subscribed) = (vec![0; 1 << 16], false);
+    let (mut buffer, mut subscribed, mut carried) = (vec![0; 1 << 16], false, 0);
     loop {
         let size = from.read(&mut buffer).await.ok().filter(|&size| size > 0)?;
         if buffer[..size].windows(9).any(|word| word == b"subscribe") {
             subscribed = true;
             subscriptions.fetch_add(1, SeqCst);
         }
-        let flow = *flow.wait_for(|flow| *flow != Flow::Held).await.ok()?;
-        if flow == Flow::Open || flow == Flow::SubscriptionsDropped && !subscribed {
+        carried += size;
+        let is_too_large = |flow: &Flow| *flow == Flow::LargeWritesHeld && carried > 1 << 20;
+        held.fetch_add(is_too_large(&flow.borrow()).into(), SeqCst);
+        let flow = *flow.wait_for(|flow| *flow != Flow::Held && !is_too_large(flow)).await.ok()?;
+        if matches!(flow, Flow::Open | Flow::LargeWritesHeld)
+            || flow == Flow::SubscriptionsDropped && !subscribed
+        {
             to.write_all(&buffer[..size]).await.ok()?;
         }
     }

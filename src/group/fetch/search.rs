@@ -175,7 +175,10 @@ impl<'a, P: Rules> Search<'a, P> {
         self.findings.stale = owners;
     }
 
-    pub(super) fn hold_store_permit(&mut self, permit: Box<dyn StorePermit>) {
+    pub(super) fn hold_store_permit(&mut self, mut permit: Box<dyn StorePermit>) {
+        if let Some(flight) = self.leader.claim.flight().cloned() {
+            permit.unlock_when(Box::pin(async move { flight.released().await }));
+        }
         self.findings.store_permit = Some(permit);
     }
 

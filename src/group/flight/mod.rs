@@ -216,6 +216,13 @@ impl<H> Flight<H> {
         self.wake_waiters();
     }
 
+    /// Resolves if the waiters are told to try again, as they are when a load seems to hang.
+    pub(crate) async fn released(&self) {
+        if !matches!(self.ending().await, Ending::Retry(RetryReason::Missed)) {
+            std::future::pending().await
+        }
+    }
+
     /// Only a result that may be stored is of use to later reads.
     pub(crate) fn end(&self, ended: Ended<H>) {
         if !matches!(ended.ending, Ending::Shared(Shared { share: Share::Store, .. })) {

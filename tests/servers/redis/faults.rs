@@ -219,3 +219,34 @@ async fn nobody_waits_for_the_lock_of_a_load_that_a_prefix_has_overtaken() {
     assert_eq!(other.get("gated").await, "gated#1");
     assert_eq!(reached(&other.cache.stats(), Limit::RedisLock), 0);
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_load_that_all_its_callers_have_left_gives_up_its_lock() {
+    let (server, source) = (RedisServer::start("").await, Source::new());
+    let holder = source.node(&server.url());
+    let cache = holder.cache.clone();
+    let caller = background(async move { cache.get("gated").await });
+    eventually("the load ran", async || source.loads.get() == 1).await;
+    assert_eq!(server.keys('k').len(), 1);
+    drop(caller);
+    eventually("the lock was gone", async || server.keys('k').is_empty()).await;
+    source.gate.add_permits(1);
+    server.until_entries(1).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_removal_does_not_wait_behind_entries() {
+    let (server, source) = (RedisServer::start("").await, Source::new());
+    let relay = Relay::to(server.port).await;
+    let node = source.node_with(patient(&relay.url).timeout(secs(20)), |builder| builder);
+    node.until_connected().await;
+    relay.flow.send_replace(Flow::LargeWritesHeld);
+    let cache = node.cache.clone();
+    let set = background(async move { cache.set("large", "x".repeat(4 << 20)).await });
+    eventually("the value was held up", async || relay.held.load(SeqCst) > 0).await;
+    assert_eq!(node.cache.remove("other").await, Ok(()));
+    relay.flow.send_replace(Flow::Open);
+    assert_eq!(set.await.unwrap(), Ok(()));
+}

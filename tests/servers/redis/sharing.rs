@@ -494,3 +494,30 @@ async fn a_soft_removal_reaches_nodes_with_no_ring_and_costs_one_load() {
     reader.until_it_sees("gated", "gated#2").await;
     assert_eq!(source.loads.get(), 2);
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_tags_index_forgets_the_entries_that_are_replaced_or_removed() {
+    let (server, source) = (RedisServer::start("").await, Source::new());
+    let node = source.node(&server.url());
+    let set = async |key: &str, colour: &str| {
+        let value = Loaded::new(colour.to_owned()).tag(colour).tag("any");
+        node.cache.set(key, value).await.unwrap();
+    };
+    set("7", "red").await;
+    set("7", "blue").await;
+    assert_eq!(server.keys('t').len(), 2);
+    node.cache.remove_tag("red").await.unwrap();
+    assert_eq!(source.node(&server.url()).get("7").await, "blue");
+
+    for key in ["8", "prefix 9"] {
+        set(key, key).await;
+    }
+    node.cache.remove("7").await.unwrap();
+    node.cache.remove_tag("8").await.unwrap();
+    node.cache.remove_prefix("prefix").await.unwrap();
+    eventually("only the log was left", async || {
+        server.keys('t').len() + server.keys('e').len() == 0
+    })
+    .await;
+}
