@@ -25,7 +25,7 @@ use crate::{
 
 const SHARDS: usize = 64;
 /// Entries that a long job handles before it lets other tasks run.
-const BATCH: usize = 256;
+const BATCH: usize = 64;
 
 #[derive(Debug)]
 #[repr(align(64))]
@@ -279,7 +279,7 @@ impl<H: Clone + Send + Sync + 'static> Memory<H> {
             self.shards.iter().map(|s| std::mem::take(&mut *s.0.write())).collect();
         let old = ledger.take();
         drop(ledger);
-        let (is_large, listener) = (old.slots() > 16 * BATCH, self.listener.clone());
+        let (is_large, listener) = (old.slots() > 64 * BATCH, self.listener.clone());
         let free = move || {
             for entry in old.entries() {
                 entry.leave_store();
