@@ -272,6 +272,8 @@ pub(super) async fn write(world: &World, node: &Node, what: &'static str, key: &
     let binds: BTreeMap<_, _> =
         state.nodes.iter().filter(reached).map(|(_, node)| (node.run, ended)).collect();
     let complete = binds.len() == state.nodes.len() && node.index != OUTSIDER;
+    // A member that is down starts the stale windows of what is on its disk when it is back.
+    let complete = complete && !(is_soft && world.setup.disks && !unreached.is_empty());
     let write = &mut state.history.writes[index];
     (write.ended, write.acknowledged, write.binds, write.complete) =
         (Some(ended), unreached.is_empty(), binds, complete);

@@ -43,8 +43,8 @@ pub(super) async fn any(world: &World) {
     }
     match fastrand::u8(..10) {
         _ if world.setup.disks && one_in(2) => fleet_crash(world).await,
-        // The first release makes a soft removal a hard one, and tells nobody of an outage.
-        4.. if world.setup.oldest_release() == Release::First => lost_owner(world).await,
+        // The first release makes a soft removal a hard one, and tells nobody of an outage or an outsider.
+        3.. if world.setup.oldest_release() == Release::First => lost_owner(world).await,
         9 if world.setup.oldest_release() == Release::Current => overflow(world).await,
         8 => soft_removal(world).await,
         0 => unrelated_writes(world).await,

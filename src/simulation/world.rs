@@ -83,7 +83,7 @@ impl Setup {
         // The first release had no disk.
         let oldest = if disks { Release::Second } else { oldest };
         let is_upgrading = one_in(4);
-        Self {
+        let setup = Self {
             pace,
             pages: fastrand::bool(),
             owners_load_pages,
@@ -100,7 +100,10 @@ impl Setup {
             mixes_keys: one_in(5),
             releases: [(); MAX_NODES]
                 .map(|()| if is_upgrading && fastrand::bool() { oldest } else { Release::Current }),
-        }
+        };
+        // The first release has no barrier for Redis's log, so it may keep what an outsider has removed.
+        let outside_writers = setup.outside_writers && setup.oldest_release() > Release::First;
+        Self { outside_writers, ..setup }
     }
 
     /// With members that are all alike, and store every page whole.
